@@ -1,0 +1,49 @@
+BINARIES := session-proxy sandbox-supervisor lifecycle-sidecar sync-sidecar egress-proxy
+HOST := $(shell rustc --print host-tuple)
+BUILT := $(or $(CARGO_TARGET_DIR),target)/$(HOST)
+
+# Tool sets and Debian lists are picked up by their names; see docs/testing.md.
+names = $(basename $(notdir $(wildcard $(addprefix tests/tools/,$(1)))))
+TOOL_SETS := $(call names,*.txt *.npm)
+SOURCES = git ls-files --cached --others --exclude-standard
+PYTHON_SOURCE = $(filter-out tests/%,$(shell $(SOURCES) '*.py'))
+SHELL_SCRIPTS = $(shell $(SOURCES) -z | xargs -0 grep -lsIE '^\#!(/usr/bin/env bash|/bin/sh)$$' | grep -vE '\.(rs|md)$$')
+
+.PHONY: run build tools test test-system lint dist bench
+
+run: build
+	@scripts/run-local $(BUILT)/debug
+
+build:
+	cargo build --locked --workspace
+
+tools:
+	tests/tools/install $(filter-out lint bench-% system-%,$(TOOL_SETS))
+
+test: tools build
+	cargo test --locked --workspace --no-fail-fast
+
+test-system: tools build
+	tests/tools/install-debian $(call names,system-*.apt)
+	tests/tools/install $(filter system-%,$(TOOL_SETS))
+	cargo test --locked --workspace --no-fail-fast --tests -- --ignored
+
+lint:
+	tests/tools/install lint
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	.tools/lint/bin/ruff check
+	.tools/lint/bin/ruff format --check
+	$(if $(PYTHON_SOURCE),.tools/lint/bin/mypy --strict $(PYTHON_SOURCE))
+	.tools/lint/bin/shellcheck $(SHELL_SCRIPTS)
+
+dist:
+	cargo build --locked --release $(addprefix --package ,$(BINARIES))
+	mkdir -p dist
+	install $(addprefix $(BUILT)/release/,$(BINARIES)) dist/
+
+# The drivers are built in the dev profile; what they measure comes from dist/.
+bench: dist tools
+	tests/tools/install-debian $(call names,system-*.apt bench-*.apt)
+	tests/tools/install $(filter system-% bench-%,$(TOOL_SETS))
+	OUTRIGGER_BIN_DIR=$(CURDIR)/dist cargo test --locked --workspace --bench '$(or $(BENCH),*)'

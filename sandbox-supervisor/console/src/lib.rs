@@ -1,0 +1,1 @@
+//! The audited staff console and its command-line client.

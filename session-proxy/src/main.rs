@@ -1,0 +1,3 @@
+//! Streams commands from another container to localhost.
+
+fn main() {}

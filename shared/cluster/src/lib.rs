@@ -1,0 +1,1 @@
+//! Connects to the Kubernetes API and explains its refusals.

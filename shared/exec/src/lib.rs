@@ -1,0 +1,1 @@
+//! The /exec HTTP API over one backend trait.

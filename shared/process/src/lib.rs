@@ -1,0 +1,1 @@
+//! Starts children, reads their output and ends their whole trees.

@@ -1,0 +1,208 @@
+//! Accepts connections, applies the checks that all routes share, and closes gracefully.
+
+use std::convert::Infallible;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::{ConnectInfo, Request};
+use axum::http::{HeaderValue, Method, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+use tower::ServiceExt;
+
+use super::{ApiError, admin, origin};
+use crate::{Secret, Service};
+
+const MAX_CONNECTIONS: usize = 1024;
+/// Beyond the limit, this many more get one answer each: a probe's, or a 503.
+const SPARE_CONNECTIONS: usize = 128;
+const SPARE_HEAD_TIMEOUT: Duration = Duration::from_secs(1);
+/// Also ends idle keep-alive. Longer than clients keep theirs, so that they close first.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(120);
+/// Bounds a request's head, and the output queued for a slow reader.
+const MAX_BUFFER_BYTES: usize = 128 << 10;
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
+const BACKLOG: u32 = 4096;
+
+/// A port that could not be bound.
+#[derive(Debug, thiserror::Error)]
+#[error("binding the {listener} listener to {addr}: {source}")]
+pub struct BindError {
+    listener: &'static str,
+    addr: SocketAddr,
+    source: io::Error,
+}
+
+/// Binds `addr` and logs the address that it got, under the name `listener`.
+pub fn bind(listener: &'static str, addr: SocketAddr) -> Result<TcpListener, BindError> {
+    let attempt = || {
+        let socket = if addr.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(addr)?;
+        let bound = socket.listen(BACKLOG)?;
+        tracing::info!(listener, addr = %bound.local_addr()?, "listening");
+        Ok(bound)
+    };
+    attempt().map_err(|source| BindError { listener, addr, source })
+}
+
+/// The next connection, with Nagle's delay off. Waits out a lack of descriptors. Cancel-safe.
+pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, peer)) => {
+                let _ = stream.set_nodelay(true);
+                return (stream, peer);
+            }
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                tracing::warn!("accepting a connection: {error}");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+/// A running listener. It keeps answering during a drain, until it is closed or dropped.
+#[must_use = "dropping the server closes its port"]
+pub struct Server {
+    open: DropGuard,
+    connections: TaskTracker,
+}
+
+impl Server {
+    /// Closes the port, and gives responses under way a second to reach their clients.
+    pub async fn close(self) {
+        drop(self.open);
+        self.connections.close();
+        let _ = tokio::time::timeout(CLOSE_TIMEOUT, self.connections.wait()).await;
+    }
+}
+
+impl Service {
+    /// Serves `router` and the health routes on `addr`. Handlers can take `ConnectInfo<SocketAddr>`.
+    ///
+    /// A foreign `Origin` is refused, and so is a foreign `Host` when there is no `token`. The token
+    /// itself is checked by [`require_token`](super::require_token), on the routes that need it.
+    pub fn listen(
+        &self,
+        addr: SocketAddr,
+        router: Router,
+        token: Option<&Secret>,
+    ) -> Result<Server, BindError> {
+        Ok(self.start(bind("api", addr)?, router, token.is_none()))
+    }
+
+    pub(crate) fn listen_admin(&self, addr: SocketAddr) -> Result<Server, BindError> {
+        Ok(self.start(bind("admin", addr)?, Router::new(), false))
+    }
+
+    fn start(&self, listener: TcpListener, router: Router, check_host: bool) -> Server {
+        // `with_state` builds each route once, and not on every request.
+        let router =
+            router.fallback(no_route).method_not_allowed_fallback(no_method).with_state(());
+        let (closed, connections) = (CancellationToken::new(), TaskTracker::new());
+        let front = Front { service: self.clone(), router, check_host, closed: closed.clone() };
+        let accepting = Arc::new(front).accept_all(listener, connections.clone());
+        tokio::spawn(closed.clone().run_until_cancelled_owned(accepting));
+        Server { open: closed.drop_guard(), connections }
+    }
+}
+
+struct Front {
+    service: Service,
+    router: Router,
+    check_host: bool,
+    closed: CancellationToken,
+}
+
+impl Front {
+    async fn accept_all(self: Arc<Self>, listener: TcpListener, connections: TaskTracker) {
+        loop {
+            let (stream, peer) = accept(&listener).await;
+            let open = connections.len();
+            if open < MAX_CONNECTIONS + SPARE_CONNECTIONS {
+                connections.spawn(self.clone().serve(stream, peer, open >= MAX_CONNECTIONS));
+            }
+        }
+    }
+
+    async fn serve(self: Arc<Self>, stream: TcpStream, peer: SocketAddr, spare: bool) {
+        let handler = hyper::service::service_fn(|request: Request<_>| {
+            let mut request = request.map(Body::new);
+            request.extensions_mut().insert(ConnectInfo(peer));
+            let front = self.clone();
+            async move { Ok::<_, Infallible>(front.respond(request, spare).await) }
+        });
+        let connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(if spare { SPARE_HEAD_TIMEOUT } else { HEAD_TIMEOUT })
+            .keep_alive(!spare)
+            .max_buf_size(MAX_BUFFER_BYTES)
+            .serve_connection(TokioIo::new(stream), handler)
+            .with_upgrades();
+        let mut connection = std::pin::pin!(connection);
+        if self.closed.run_until_cancelled(connection.as_mut()).await.is_none() {
+            connection.as_mut().graceful_shutdown();
+            let _ = connection.await;
+        }
+    }
+
+    async fn respond(&self, request: Request, spare: bool) -> Response {
+        let listed = match origin::check_origin(&self.service.allowed_origins, request.headers()) {
+            Ok(Some(listed)) => listed,
+            Ok(None) => return self.route(request, spare).await.into_response(),
+            Err(refusal) => return refusal.into_response(),
+        };
+        let mut response = match *request.method() {
+            Method::OPTIONS => preflight(),
+            _ => self.route(request, spare).await.into_response(),
+        };
+        let headers = response.headers_mut();
+        headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, listed);
+        headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static("*"));
+        headers.append(header::VARY, HeaderValue::from_static("origin"));
+        response
+    }
+
+    async fn route(&self, request: Request, spare: bool) -> Result<Response, ApiError> {
+        // Before the Host check: the kubelet and Prometheus call the pod by its address.
+        if let Some(answer) = admin::answer(&self.service, request.uri().path()) {
+            return Ok(answer);
+        }
+        if spare {
+            let message = format!("{MAX_CONNECTIONS} connections are open, which is the limit");
+            return Err(ApiError::unavailable(message));
+        }
+        if self.check_host {
+            origin::check_host(&self.service.allowed_origins, request.headers())?;
+        }
+        let Ok(response) = self.router.clone().oneshot(request).await;
+        Ok(response)
+    }
+}
+
+fn preflight() -> Response {
+    let headers = [
+        (header::ACCESS_CONTROL_ALLOW_METHODS, "*"),
+        (header::ACCESS_CONTROL_ALLOW_HEADERS, "*, authorization"),
+    ];
+    (StatusCode::NO_CONTENT, headers).into_response()
+}
+
+async fn no_route(request: Request) -> ApiError {
+    ApiError::not_found(format!("there is no route {}", request.uri().path()))
+}
+
+async fn no_method(request: Request) -> ApiError {
+    let message = format!("{} does not take {}", request.uri().path(), request.method());
+    ApiError::new(StatusCode::METHOD_NOT_ALLOWED, message)
+}

@@ -1,0 +1,3 @@
+//! Keeps a workspace and its filespace the same in both directions.
+
+fn main() {}

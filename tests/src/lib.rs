@@ -1,0 +1,16 @@
+//! The rig for black-box tests and benchmarks over the real binaries.
+//!
+//! It panics where a library would return an error: a missing part is a failed test.
+#![allow(clippy::unwrap_used)]
+
+pub mod bench;
+mod daemon;
+mod net;
+mod parts;
+pub mod procfs;
+mod wait;
+
+pub use daemon::Daemon;
+pub use net::{free_port, http, wait_for_port};
+pub use parts::{binary, command, fixture, repo_root, run, tool};
+pub use wait::{PATIENCE, wait_for, wait_until};
