@@ -1,0 +1,7 @@
+//! Builds HTTP clients, and asks the sync sidecar for a sync.
+
+mod http;
+mod sync;
+
+pub use http::{BuildError, HttpUrl, client_for, explain, read_capped};
+pub use sync::{Direction, SyncClient, SyncError};
