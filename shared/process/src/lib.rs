@@ -1,1 +1,39 @@
 //! Starts children, reads their output and ends their whole trees.
+//!
+//! Each child runs under a *keeper*: a small copy of this binary that is a subreaper, so whatever
+//! the child starts stays below it, through `setsid` and double forks alike. That needs no cgroup
+//! and no privilege, and works under gVisor. A keeper kills its running tree if we die, and is
+//! used again when its tree is empty. A binary that spawns must call [`enter_keeper`] first.
+//!
+//! [`Command::spawn`] gives the raw parts, [`Command::run`] a stream of events, and
+//! [`Run::capture`] a capped result.
+
+mod capture;
+mod child;
+mod command;
+mod init;
+mod keeper;
+mod pipe;
+mod pool;
+mod pty;
+mod reaper;
+mod run;
+mod sys;
+mod tree;
+mod wire;
+
+pub use capture::{Capture, Captured};
+pub use child::{Child, Exit, Status};
+pub use command::{Command, SpawnError, Spawned};
+pub use init::{InitExit, init};
+pub use keeper::enter_keeper;
+pub use nix::sys::signal::Signal;
+pub use pipe::{Input, Output};
+pub use pty::{Terminal, TerminalSize};
+pub use reaper::end_all;
+pub use run::{Event, Run, Stream};
+pub use tree::{descendants, end_below};
+
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -1,0 +1,223 @@
+//! A running child: its exit, its deadline, and the end of its tree.
+
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::pool::Keeper;
+use crate::wire::Report;
+use crate::{reaper, tree};
+
+/// How a process ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    /// It exited with this code.
+    Code(i32),
+    /// This signal killed it.
+    Signal(i32),
+    /// Its keeper was killed, so nobody saw. Its tree has been ended.
+    Unknown,
+}
+
+impl Status {
+    pub(crate) fn from_wait(raw: i32) -> Self {
+        let status = ExitStatus::from_raw(raw);
+        status.code().map(Self::Code).or(status.signal().map(Self::Signal)).unwrap_or(Self::Unknown)
+    }
+
+    /// The code as a shell gives it: 128+n for a signal. -1 if it is unknown.
+    pub fn code(self) -> i32 {
+        match self {
+            Self::Code(code) => code,
+            Self::Signal(signal) => 128 + signal,
+            Self::Unknown => -1,
+        }
+    }
+}
+
+impl std::fmt::Display for Status {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Code(code) => write!(f, "exit code {code}"),
+            Self::Signal(signal) => write!(f, "signal {signal}"),
+            Self::Unknown => f.write_str("an unknown status, since its keeper process was killed"),
+        }
+    }
+}
+
+/// The end of a child.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Exit {
+    /// What the child's own process did. It may have caught our SIGTERM and exited 0.
+    pub status: Status,
+    /// Its timeout ended it.
+    pub timed_out: bool,
+    /// [`Child::end`] ended it.
+    pub cancelled: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct State {
+    exit: Option<Exit>,
+    /// Nothing of the tree is left, or nothing more can be done about it.
+    gone: bool,
+}
+
+/// A handle on a child. Clones share it.
+///
+/// Dropping the last one ends the whole tree if the child still runs. If the child has ended, its
+/// background jobs live on, and their output is dropped from then on.
+#[derive(Clone)]
+pub struct Child {
+    pid: u32,
+    keeper: u32,
+    state: watch::Receiver<State>,
+    end: CancellationToken,
+}
+
+impl Child {
+    pub(crate) fn watch(keeper: Keeper, pid: u32, tty: bool, limit: Option<Duration>) -> Self {
+        let (sender, state) = watch::channel(State::default());
+        let child = Self { pid, keeper: keeper.pid, state, end: CancellationToken::new() };
+        let deadline = limit.and_then(|limit| Instant::now().checked_add(limit));
+        let tree = Tree { keeper, tty, status: None, alone: false, orphaned: false };
+        tokio::spawn(tree.supervise(sender, child.end.clone(), deadline));
+        child
+    }
+
+    /// The child's process id, which is also its process group's.
+    pub fn pid(&self) -> u32 {
+        self.pid
+    }
+
+    /// The processes of the tree right now, the child among them while it runs.
+    pub fn tree(&self) -> Vec<u32> {
+        if self.state.borrow().gone { Vec::new() } else { tree::descendants(self.keeper) }
+    }
+
+    /// Sends a signal to the child's own process, if it still runs.
+    pub fn signal(&self, signal: Signal) {
+        if self.exit().is_none() {
+            tree::signal(self.pid, signal);
+        }
+    }
+
+    /// How the child ended, if it has.
+    pub fn exit(&self) -> Option<Exit> {
+        self.state.borrow().exit
+    }
+
+    /// Waits for the child itself, or for its whole tree if we ended it. Cancel-safe.
+    pub async fn wait(&self) -> Exit {
+        self.until(|state| state.exit.is_some()).await
+    }
+
+    /// Starts to end the whole tree, also after the child's exit: SIGTERM, then SIGKILL after a second.
+    pub fn cancel(&self) {
+        self.end.cancel();
+    }
+
+    /// [`cancel`](Self::cancel)s, and waits until the tree is gone.
+    pub async fn end(&self) -> Exit {
+        self.cancel();
+        self.until(|state| state.gone).await
+    }
+
+    async fn until(&self, reached: impl FnMut(&State) -> bool) -> Exit {
+        let exit = self.state.clone().wait_for(reached).await.ok().and_then(|state| state.exit);
+        exit.unwrap_or(Exit { status: Status::Unknown, timed_out: false, cancelled: false })
+    }
+}
+
+/// A tree, as its keeper has reported it so far.
+struct Tree {
+    keeper: Keeper,
+    tty: bool,
+    status: Option<Status>,
+    alone: bool,
+    /// The keeper died.
+    orphaned: bool,
+}
+
+impl Tree {
+    async fn supervise(
+        mut self,
+        state: watch::Sender<State>,
+        end: CancellationToken,
+        deadline: Option<Instant>,
+    ) {
+        let expiry = tokio::time::sleep_until(deadline.unwrap_or_else(Instant::now));
+        let (timed_out, cancelled) = tokio::select! {
+            biased;
+            () = self.until(|tree| tree.status.is_some()) => (false, false),
+            () = end.cancelled() => (false, true),
+            () = state.closed() => (false, true),
+            () = expiry, if deadline.is_some() => (true, false),
+        };
+        if self.status.is_some() && !self.alone {
+            let exit = Some(self.exit(false, false));
+            state.send_replace(State { exit, gone: false });
+            tokio::select! {
+                biased;
+                () = self.until(|tree| tree.alone) => {}
+                () = end.cancelled() => {}
+                () = state.closed() => return,
+            }
+        }
+        self.end().await;
+        let exit = Some(self.exit(timed_out, cancelled));
+        // A session has only one terminal in its life.
+        if self.alone && !self.tty {
+            self.keeper.recycle();
+        }
+        state.send_replace(State { exit, gone: true });
+    }
+
+    fn exit(&self, timed_out: bool, cancelled: bool) -> Exit {
+        Exit { status: self.status.unwrap_or(Status::Unknown), timed_out, cancelled }
+    }
+
+    /// Takes reports until `reached` holds or the keeper dies. Cancel-safe.
+    async fn until(&mut self, reached: impl Fn(&Self) -> bool) {
+        while !reached(self) && !self.orphaned {
+            match self.keeper.report().await {
+                Some(Report::Exited { status, alone }) => {
+                    (self.status, self.alone) = (Some(Status::from_wait(status)), alone);
+                }
+                Some(Report::Alone) => self.alone = true,
+                _ => self.orphaned = true,
+            }
+        }
+    }
+
+    /// Ends what is left. Only the keeper's word, not an empty listing, proves that nothing is.
+    async fn end(&mut self) {
+        if !self.alone && !self.orphaned {
+            for pid in tree::descendants(self.keeper.pid) {
+                tree::ask_to_stop(pid);
+                if self.tty {
+                    // An interactive shell ignores SIGTERM.
+                    tree::signal(pid, Signal::SIGHUP);
+                }
+            }
+            self.keeper.wake();
+            let _ = timeout(tree::GRACE, self.until(|tree| tree.alone)).await;
+        }
+        let started = Instant::now();
+        while !self.alone && !self.orphaned && started.elapsed() < tree::KILL_TIMEOUT {
+            tree::kill_below(self.keeper.pid);
+            self.keeper.wake();
+            let _ = timeout(tree::KILL_PAUSE, self.until(|tree| tree.alone)).await;
+        }
+        if self.orphaned {
+            reaper::end_strays(self.keeper.pid).await;
+        } else if !self.alone {
+            tracing::warn!(keeper = self.keeper.pid, "some processes outlived SIGKILL");
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! The keeper process: starts one child at a time and holds on to all that it starts.
+
+mod launch;
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::prctl;
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+
+use crate::reaper::{kill_own_tree, reap};
+use crate::sys;
+use crate::wire::{HEAD_BYTES, Order, Report};
+
+/// The `argv[0]` that turns any of our binaries into a keeper.
+pub(crate) const NAME: &str = "outrigger-keeper";
+/// Set once `main` has passed [`enter_keeper`]. Without that, a keeper would start the service.
+pub(crate) static AVAILABLE: AtomicBool = AtomicBool::new(false);
+
+/// Call this first in `main`. In a keeper it does not return.
+pub fn enter_keeper() {
+    if std::env::args_os().next().is_some_and(|name| name == NAME) {
+        let result = Keeper::new().and_then(Keeper::serve);
+        std::process::exit(result.is_err().into());
+    }
+    AVAILABLE.store(true, Ordering::Relaxed);
+}
+
+struct Keeper {
+    owner: UnixStream,
+    /// Readable after each SIGCHLD.
+    exits: UnixStream,
+}
+
+impl Keeper {
+    fn new() -> io::Result<Self> {
+        nix::unistd::setsid()?;
+        prctl::set_child_subreaper(true)?;
+        let _ = prctl::set_name(c"keeper");
+        // Inherited, so children are the OOM killer's first choice. Of those it takes the largest.
+        let _ = std::fs::write("/proc/self/oom_score_adj", "1000");
+        // Other children's environments pass through this memory.
+        let _ = prctl::set_dumpable(false);
+        // Handlers, unlike ignored or blocked signals, are not passed on to children.
+        for signal in [SIGHUP, SIGINT, SIGQUIT, SIGTERM] {
+            signal_hook::flag::register(signal, Arc::default())?;
+        }
+        let (exits, on_exit) = UnixStream::pair()?;
+        signal_hook::low_level::pipe::register(SIGCHLD, on_exit)?;
+        Ok(Self { owner: io::stdin().as_fd().try_clone_to_owned()?.into(), exits })
+    }
+
+    fn serve(mut self) -> io::Result<()> {
+        loop {
+            let mut head = [0; HEAD_BYTES];
+            let (count, descriptors) = sys::receive(self.owner.as_fd(), &mut head)?;
+            if count == 0 {
+                return Ok(());
+            }
+            self.owner.read_exact(&mut head[count..])?;
+            let order = Order::decode(head, |body| self.owner.read_exact(body))?;
+            match launch::launch(order, descriptors) {
+                Ok((pid, outputs)) => self.keep(pid, outputs)?,
+                Err(report) => self.report(report),
+            }
+        }
+    }
+
+    /// Watches the child's tree until it is empty.
+    fn keep(&mut self, child: u32, outputs: Vec<File>) -> io::Result<()> {
+        self.report(Report::Started { pid: child as i32 });
+        let mut running = true;
+        loop {
+            // The owner says nothing while there is a tree, so a readable socket is a closed one.
+            let ready = readable(&[&self.exits, &self.owner])?;
+            if ready[0] {
+                let _ = self.exits.read(&mut [0; 64]);
+            }
+            let mut status = None;
+            let alone =
+                !reap(|pid, raw| status = status.or((running && pid == child).then_some(raw)));
+            match status {
+                Some(status) => self.report(Report::Exited { status, alone }),
+                None if alone => self.report(Report::Alone),
+                None => {}
+            }
+            running &= status.is_none();
+            match (alone, ready[1], running) {
+                (true, ..) => return Ok(()),
+                (_, true, true) => {
+                    kill_own_tree();
+                    return Ok(());
+                }
+                (_, true, false) => return self.outlast(outputs),
+                _ => {}
+            }
+        }
+    }
+
+    /// Stays until the background jobs end, and drops their output so that they get no SIGPIPE.
+    fn outlast(&mut self, mut outputs: Vec<File>) -> io::Result<()> {
+        let mut scratch = vec![0; 16 << 10];
+        while reap(|_, _| {}) {
+            let mut watched: Vec<&dyn AsFd> = vec![&self.exits];
+            watched.extend(outputs.iter().map(|output| output as &dyn AsFd));
+            let mut ready = readable(&watched)?.into_iter();
+            if ready.next() == Some(true) {
+                let _ = self.exits.read(&mut scratch);
+            }
+            outputs.retain_mut(|output| {
+                ready.next() != Some(true)
+                    || match output.read(&mut scratch) {
+                        Ok(count) => count > 0,
+                        Err(error) => error.kind() == io::ErrorKind::WouldBlock,
+                    }
+            });
+        }
+        Ok(())
+    }
+
+    fn report(&mut self, report: Report) {
+        // If the owner is gone, the next read says so.
+        let _ = self.owner.write_all(&report.encode());
+    }
+}
+
+/// Waits until any of the descriptors can be read, and says which.
+fn readable(descriptors: &[&dyn AsFd]) -> io::Result<Vec<bool>> {
+    let mut polled: Vec<_> =
+        descriptors.iter().map(|fd| PollFd::new(fd.as_fd(), PollFlags::POLLIN)).collect();
+    loop {
+        match poll(&mut polled, PollTimeout::NONE) {
+            Err(Errno::EINTR) => {}
+            Err(errno) => return Err(errno.into()),
+            Ok(_) => return Ok(polled.iter().map(|fd| fd.any().unwrap_or(true)).collect()),
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Starts the child of one order.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use crate::sys;
+use crate::wire::{Order, Report};
+
+/// Returns the child's id and the reading ends of its output.
+pub(super) fn launch(order: Order, descriptors: Vec<OwnedFd>) -> Result<(u32, Vec<File>), Report> {
+    let errno = |error: io::Error| error.raw_os_error().unwrap_or(libc::EINVAL);
+    // Changing our own directory tells a missing directory from a missing program, and lets the
+    // standard library use the quicker `posix_spawn`.
+    std::env::set_current_dir(&order.cwd)
+        .map_err(|error| Report::NoDirectory { errno: errno(error) })?;
+    let started = start(order, descriptors);
+    let _ = std::env::set_current_dir("/");
+    started.map_err(|error| Report::NotStarted { errno: errno(error) })
+}
+
+fn start(order: Order, descriptors: Vec<OwnedFd>) -> io::Result<(u32, Vec<File>)> {
+    let mut descriptors = descriptors.into_iter();
+    let mut next = || descriptors.next().ok_or(io::Error::from_raw_os_error(libc::EMFILE));
+    let (stdin, stdout, stderr) = (next()?, next()?, next()?);
+    let extra = (0..order.extra).map(|_| next()).collect::<io::Result<Vec<_>>>()?;
+
+    let (program, arguments) = order.argv.split_first().ok_or(io::ErrorKind::InvalidInput)?;
+    let mut command = Command::new(program);
+    // Its own group, so that `kill 0` stays inside the command.
+    command.args(arguments).env_clear().envs(order.env).process_group(0);
+    if order.tty {
+        // We lead the session, so the command's exit hangs up none of its background jobs.
+        sys::control_terminal(stdin.as_fd())?;
+        sys::start_in_foreground(&mut command);
+    }
+    if !extra.is_empty() {
+        sys::pass_descriptors(&mut command, extra);
+    }
+    let child = command.stdin(stdin).stdout(stdout).stderr(stderr).spawn()?;
+    Ok((child.id(), descriptors.map(File::from).collect()))
+}

@@ -1,0 +1,112 @@
+//! Our ends of a child's pipes or terminal.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::unix::AsyncFd;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
+
+use crate::sys;
+
+/// More than a terminal can hold. It has no exact count of what waits, as a pipe has.
+const TERMINAL_BACKLOG: usize = 256 << 10;
+const END_OF_FILE: u8 = 0x04;
+
+/// A child's stdout or stderr, or all that its terminal shows.
+///
+/// It ends when every process of the tree has closed it, which may be long after the child's exit.
+pub struct Output {
+    file: AsyncFd<File>,
+    tty: bool,
+}
+
+impl Output {
+    pub(crate) fn new(fd: OwnedFd, tty: bool) -> io::Result<Self> {
+        Ok(Self { file: sys::register(fd, Interest::READABLE)?, tty })
+    }
+
+    /// An upper bound on the bytes that were written and not yet read.
+    pub(crate) fn backlog(&self) -> usize {
+        let exact = (!self.tty).then(|| sys::waiting_bytes(self.file.as_fd()).ok());
+        exact.flatten().unwrap_or(TERMINAL_BACKLOG)
+    }
+
+    /// Reads without waiting, whatever the reactor has seen so far.
+    pub(crate) fn read_now(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self.file.get_ref().read(buffer) {
+            // This is how a terminal says that its other side is closed.
+            Err(error) if error.raw_os_error() == Some(libc::EIO) => Ok(0),
+            result => result,
+        }
+    }
+}
+
+impl AsyncRead for Output {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        loop {
+            let mut guard = ready!(self.file.poll_read_ready(context))?;
+            if let Ok(count) = guard.try_io(|_| self.read_now(buffer.initialize_unfilled())) {
+                buffer.advance(count?);
+                return Poll::Ready(Ok(()));
+            }
+        }
+    }
+}
+
+/// A child's stdin, or its terminal's keyboard. Dropping a pipe ends the input.
+pub struct Input {
+    file: AsyncFd<File>,
+    tty: bool,
+    mid_line: bool,
+}
+
+impl Input {
+    pub(crate) fn new(fd: OwnedFd, tty: bool) -> io::Result<Self> {
+        Ok(Self { file: sys::register(fd, Interest::WRITABLE)?, tty, mid_line: false })
+    }
+
+    /// Ends the input. On a terminal that is Ctrl-D, with one more to finish an open line.
+    pub async fn close(mut self) {
+        if self.tty {
+            let keys = &[END_OF_FILE; 2][..1 + usize::from(self.mid_line)];
+            // A child that is gone needs no telling.
+            let _ = self.write_all(keys).await;
+        }
+    }
+}
+
+impl AsyncWrite for Input {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let count = loop {
+            let mut guard = ready!(self.file.poll_write_ready(context))?;
+            let closed = guard.ready().is_write_closed();
+            match guard.try_io(|file| file.get_ref().write(bytes)) {
+                Ok(count) => break count?,
+                // A full terminal that nobody holds stays full, and stays ready.
+                Err(_) if closed => return Poll::Ready(Err(io::ErrorKind::BrokenPipe.into())),
+                Err(_) => {}
+            }
+        };
+        self.mid_line = bytes[..count].last().map_or(self.mid_line, |last| *last != b'\n');
+        Poll::Ready(Ok(count))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}

@@ -1,0 +1,120 @@
+//! Our side of a keeper, and the idle ones that wait for the next command.
+
+use std::io::{self, IoSlice};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+use std::sync::Mutex;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
+use tokio::net::UnixStream;
+use tokio::time::Instant;
+
+use crate::wire::{REPORT_BYTES, Report};
+use crate::{keeper, lock, reaper, tree};
+
+const MAX_IDLE: usize = 8;
+const IDLE_LIFE: Duration = Duration::from_secs(30);
+/// A command can stop its keeper, so a silent one is woken this often.
+const NUDGE: Duration = Duration::from_secs(5);
+
+static IDLE: Mutex<Idle> = Mutex::new(Idle { keepers: Vec::new(), swept: false });
+
+struct Idle {
+    keepers: Vec<(Keeper, Instant)>,
+    swept: bool,
+}
+
+/// A keeper process. Dropping this closes its socket: it kills a child that still runs, waits for
+/// the background jobs of one that has ended, and exits.
+pub(crate) struct Keeper {
+    pub pid: u32,
+    socket: UnixStream,
+    report: [u8; REPORT_BYTES],
+    filled: usize,
+}
+
+impl Keeper {
+    /// Hands an encoded order to an idle keeper, or to a new one.
+    pub async fn order(order: &[u8], descriptors: &[RawFd]) -> io::Result<Self> {
+        loop {
+            let idle = lock(&IDLE).keepers.pop();
+            let reused = idle.is_some();
+            let mut keeper = idle.map_or_else(Self::start, |(keeper, _)| Ok(keeper))?;
+            match keeper.send(order, descriptors).await {
+                Ok(()) => return Ok(keeper),
+                // It was killed while it waited, so it has started nothing.
+                Err(_) if reused => {}
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// The next report, or `None` if the keeper has died. Cancel-safe.
+    pub async fn report(&mut self) -> Option<Report> {
+        while self.filled < REPORT_BYTES {
+            let read = self.socket.read(&mut self.report[self.filled..]);
+            match tokio::time::timeout(NUDGE, read).await {
+                Ok(count) => self.filled += count.ok().filter(|count| *count > 0)?,
+                Err(_) => self.wake(),
+            }
+        }
+        self.filled = 0;
+        Report::decode(self.report)
+    }
+
+    pub fn wake(&self) {
+        tree::signal(self.pid, Signal::SIGCONT);
+    }
+
+    /// Keeps a keeper whose tree is empty for a later command.
+    pub fn recycle(self) {
+        let mut idle = lock(&IDLE);
+        if idle.keepers.len() < MAX_IDLE {
+            idle.keepers.push((self, Instant::now() + IDLE_LIFE));
+        }
+        if !std::mem::replace(&mut idle.swept, true) {
+            tokio::spawn(retire_idle());
+        }
+    }
+
+    fn start() -> io::Result<Self> {
+        if !keeper::AVAILABLE.load(Ordering::Relaxed) {
+            return Err(io::Error::other("main did not call enter_keeper"));
+        }
+        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+        ours.set_nonblocking(true)?;
+        let mut command = Command::new("/proc/self/exe");
+        command.arg0(keeper::NAME).env_clear();
+        command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).stderr(Stdio::null());
+        let pid = reaper::start_keeper(&mut command)?;
+        Ok(Self { pid, socket: UnixStream::from_std(ours)?, report: [0; REPORT_BYTES], filled: 0 })
+    }
+
+    async fn send(&mut self, order: &[u8], descriptors: &[RawFd]) -> io::Result<()> {
+        let socket = self.socket.as_raw_fd();
+        let first = || {
+            let (bytes, rights) = ([IoSlice::new(order)], [ControlMessage::ScmRights(descriptors)]);
+            Ok(sendmsg::<()>(socket, &bytes, &rights, MsgFlags::MSG_NOSIGNAL, None)?)
+        };
+        let sent = self.socket.async_io(Interest::WRITABLE, first).await?;
+        self.socket.write_all(&order[sent..]).await
+    }
+}
+
+async fn retire_idle() {
+    loop {
+        let next = {
+            let mut idle = lock(&IDLE);
+            idle.keepers.retain(|(_, until)| *until > Instant::now());
+            idle.swept = !idle.keepers.is_empty();
+            idle.keepers.first().map(|(_, until)| *until)
+        };
+        let Some(next) = next else { return };
+        tokio::time::sleep_until(next).await;
+    }
+}

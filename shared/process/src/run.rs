@@ -1,0 +1,126 @@
+//! A child's output and exit as one sequence of events.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use tokio::io::{AsyncRead, ReadBuf};
+
+use crate::{Capture, Captured, Child, Exit, Input, Output, Spawned, Terminal};
+
+/// What a pipe holds.
+const CHUNK: usize = 64 << 10;
+
+/// Which of a child's streams. A terminal has only stdout.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stream {
+    /// Standard output.
+    Stdout,
+    /// Standard error.
+    Stderr,
+}
+
+/// One step of a run.
+#[derive(Debug)]
+pub enum Event {
+    /// Up to 64 KiB of output.
+    Output(Stream, Bytes),
+    /// The last event.
+    Exit(Exit),
+}
+
+/// A running child. Reading slowly slows only the child. Dropping it is dropping its [`Child`].
+pub struct Run {
+    /// The handle that ends it.
+    pub child: Child,
+    /// Its input, for the caller to take.
+    pub stdin: Option<Input>,
+    /// Its terminal, for the caller to take.
+    pub terminal: Option<Terminal>,
+    open: Vec<Source>,
+    exit: Option<Exit>,
+}
+
+struct Source {
+    stream: Stream,
+    output: Output,
+    /// After the exit: how much more is the child's, and not a background job's.
+    owed: usize,
+}
+
+impl From<Spawned> for Run {
+    fn from(Spawned { child, stdin, stdout, stderr, terminal }: Spawned) -> Self {
+        let outputs = [Stream::Stdout, Stream::Stderr].into_iter().zip([Some(stdout), stderr]);
+        let open = outputs
+            .filter_map(|(stream, output)| Some(Source { stream, output: output?, owed: 0 }));
+        Self { child, stdin, terminal, open: open.collect(), exit: None }
+    }
+}
+
+impl Run {
+    /// The next event. Cancel-safe.
+    ///
+    /// The exit comes after all that the child wrote, and does not wait for background jobs that
+    /// still hold its output.
+    pub async fn next(&mut self) -> Event {
+        loop {
+            if let Some(exit) = self.exit {
+                return self.owed_output().unwrap_or(Event::Exit(exit));
+            }
+            tokio::select! {
+                biased;
+                exit = self.child.wait() => self.exit = Some(exit),
+                event = poll_fn(|context| poll_output(&mut self.open, context)) => return event,
+            }
+            self.open.iter_mut().for_each(|source| source.owed = source.output.backlog());
+        }
+    }
+
+    /// Runs to the end, and keeps at most `limit` bytes of both streams together.
+    pub async fn capture(mut self, limit: usize) -> (Captured, Exit) {
+        if let Some(stdin) = self.stdin.take() {
+            stdin.close().await;
+        }
+        let mut capture = Capture::new(limit);
+        loop {
+            match self.next().await {
+                Event::Output(stream, bytes) => capture.push(stream, &bytes),
+                Event::Exit(exit) => return (capture.finish(), exit),
+            }
+        }
+    }
+
+    fn owed_output(&mut self) -> Option<Event> {
+        while let Some(source) = self.open.first_mut() {
+            let mut bytes = vec![0; source.owed.min(CHUNK)];
+            if source.owed > 0
+                && let Ok(count @ 1..) = source.output.read_now(&mut bytes)
+            {
+                source.owed -= count;
+                return Some(Event::Output(source.stream, Bytes::copy_from_slice(&bytes[..count])));
+            }
+            self.open.remove(0);
+        }
+        None
+    }
+}
+
+fn poll_output(open: &mut Vec<Source>, context: &mut Context<'_>) -> Poll<Event> {
+    let mut space = [std::mem::MaybeUninit::uninit(); CHUNK];
+    let mut buffer = ReadBuf::uninit(&mut space);
+    let mut index = 0;
+    while let Some(source) = open.get_mut(index) {
+        match Pin::new(&mut source.output).poll_read(context, &mut buffer) {
+            Poll::Pending => index += 1,
+            Poll::Ready(Ok(())) if !buffer.filled().is_empty() => {
+                let event = Event::Output(source.stream, Bytes::copy_from_slice(buffer.filled()));
+                // The other stream goes first next time, so that a flood can't starve it.
+                open[index..].rotate_left(1);
+                return Poll::Ready(event);
+            }
+            Poll::Ready(_) => drop(open.remove(index)),
+        }
+    }
+    Poll::Pending
+}

@@ -1,0 +1,97 @@
+//! The crate's only `unsafe` code: raw descriptors, and the steps between `fork` and `exec`.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io::{self, IoSliceMut};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+/// Reads into `buffer`, and takes ownership of the descriptors that came with the bytes.
+pub(crate) fn receive(socket: BorrowedFd, buffer: &mut [u8]) -> io::Result<(usize, Vec<OwnedFd>)> {
+    let mut space = nix::cmsg_space!([RawFd; 16]);
+    let mut buffers = [IoSliceMut::new(buffer)];
+    let flags = MsgFlags::MSG_CMSG_CLOEXEC;
+    let message = recvmsg::<()>(socket.as_raw_fd(), &mut buffers, Some(&mut space), flags)?;
+    let mut descriptors = Vec::new();
+    for control in message.cmsgs()? {
+        if let ControlMessageOwned::ScmRights(raw) = control {
+            // SAFETY: the kernel has just made these descriptors, and nothing else knows them.
+            descriptors.extend(raw.into_iter().map(|raw| unsafe { OwnedFd::from_raw_fd(raw) }));
+        }
+    }
+    Ok((message.bytes, descriptors))
+}
+
+/// A descriptor of our own for a PTY's master side.
+pub(crate) fn duplicate_master(master: &dyn portable_pty::MasterPty) -> io::Result<OwnedFd> {
+    let raw = master.as_raw_fd().ok_or(io::ErrorKind::Unsupported)?;
+    // SAFETY: `master` keeps the descriptor open for as long as it is borrowed.
+    unsafe { BorrowedFd::borrow_raw(raw) }.try_clone_to_owned()
+}
+
+/// Makes a descriptor non-blocking and hands it to the reactor.
+pub(crate) fn register(fd: OwnedFd, interest: Interest) -> io::Result<AsyncFd<File>> {
+    fcntl(&fd, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+    // SAFETY: the file owns its descriptor, and this crate never replaces it.
+    Ok(unsafe { AsyncFd::register_with_interest(File::from(fd), interest) }?)
+}
+
+/// How many bytes wait in a pipe.
+pub(crate) fn waiting_bytes(pipe: BorrowedFd) -> io::Result<usize> {
+    let mut count: libc::c_int = 0;
+    // SAFETY: FIONREAD writes one int.
+    Errno::result(unsafe { libc::ioctl(pipe.as_raw_fd(), libc::FIONREAD, &mut count) })?;
+    Ok(count as usize)
+}
+
+/// Makes `terminal` the controlling terminal of this session leader.
+pub(crate) fn control_terminal(terminal: BorrowedFd) -> io::Result<()> {
+    // SAFETY: TIOCSCTTY takes a plain number.
+    Errno::result(unsafe { libc::ioctl(terminal.as_raw_fd(), libc::TIOCSCTTY, 0) })?;
+    Ok(())
+}
+
+/// Has the child's process group take the foreground of the terminal on its stdin.
+pub(crate) fn start_in_foreground(command: &mut Command) {
+    let take = || {
+        // A background group that asks for the terminal is stopped unless it blocks this.
+        let stop = SigSet::from(Signal::SIGTTOU);
+        stop.thread_block()?;
+        // SAFETY: both calls take plain numbers. It fails only with no terminal to take.
+        unsafe { libc::tcsetpgrp(libc::STDIN_FILENO, libc::getpid()) };
+        Ok(stop.thread_unblock()?)
+    };
+    // SAFETY: the closure makes only async-signal-safe calls and does not allocate.
+    unsafe { command.pre_exec(take) };
+}
+
+/// Gives the child `descriptors` as numbers 3, 4 and so on. None may have such a number already.
+pub(crate) fn pass_descriptors(command: &mut Command, descriptors: Vec<OwnedFd>) {
+    let place = move || {
+        for (descriptor, number) in descriptors.iter().zip(3..) {
+            // SAFETY: whatever has that number in the child is about to be closed by `exec`.
+            Errno::result(unsafe { libc::dup2(descriptor.as_raw_fd(), number) })?;
+        }
+        Ok(())
+    };
+    // SAFETY: the closure makes only async-signal-safe calls and does not allocate.
+    unsafe { command.pre_exec(place) };
+}
+
+/// A child that has ended and its raw wait status, without blocking. Fails when there is no child.
+///
+/// nix's `waitpid` reaps a child killed by a real-time signal and then returns an error.
+pub(crate) fn wait_any() -> io::Result<Option<(u32, i32)>> {
+    let mut status = 0;
+    // SAFETY: `waitpid` writes one int.
+    let pid = Errno::result(unsafe { libc::waitpid(-1, &mut status, libc::WNOHANG) })?;
+    Ok((pid > 0).then_some((pid as u32, status)))
+}

@@ -1,0 +1,152 @@
+//! Finds and signals the processes below one.
+
+use std::collections::HashMap;
+use std::fs;
+use std::path::Path;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+/// Time between the request to stop and SIGKILL: enough for git to remove its lock files.
+pub(crate) const GRACE: Duration = Duration::from_secs(1);
+/// A process in uninterruptible sleep outlasts SIGKILL, and must not hold its caller for ever.
+pub(crate) const KILL_TIMEOUT: Duration = Duration::from_secs(5);
+pub(crate) const KILL_PAUSE: Duration = Duration::from_millis(2);
+
+/// gVisor, and kernels built without checkpointing, do not list a task's children.
+static CHILDREN_LISTED: LazyLock<bool> = LazyLock::new(|| {
+    let pid = std::process::id();
+    Path::new(&format!("/proc/{pid}/task/{pid}/children")).exists()
+});
+
+/// Every process below `root` at this moment, zombies included.
+pub fn descendants(root: u32) -> Vec<u32> {
+    let mut found = Vec::new();
+    walk(root, &|_| true, |pid| found.push(pid));
+    found
+}
+
+/// Ends every process below `root`, which should be a subreaper: SIGTERM, then SIGKILL after a second.
+pub async fn end_below(root: u32) {
+    end_where(root, |_| true, |_| true).await;
+}
+
+/// Like [`end_below`], for the processes that `doomed` picks in the branches that `enter` picks.
+pub(crate) async fn end_where(
+    root: u32,
+    enter: impl Fn(u32) -> bool,
+    doomed: impl Fn(u32) -> bool,
+) {
+    let started = Instant::now();
+    let mut first = true;
+    while started.elapsed() < GRACE + KILL_TIMEOUT {
+        let mut left = Vec::new();
+        walk(root, &enter, |pid| left.extend(doomed(pid).then_some(pid)));
+        left.retain(|pid| stat(*pid).is_some_and(|stat| !stat.ended));
+        if left.is_empty() {
+            return;
+        }
+        if std::mem::take(&mut first) {
+            left.into_iter().for_each(ask_to_stop);
+        } else if started.elapsed() >= GRACE {
+            left.into_iter().for_each(|pid| signal(pid, Signal::SIGKILL));
+        }
+        tokio::time::sleep(KILL_PAUSE + started.elapsed() / 10).await;
+    }
+    tracing::warn!("some processes outlived SIGKILL");
+}
+
+/// One pass of SIGKILL. Each process is hit as it is found, before it can fork and leave.
+pub(crate) fn kill_below(root: u32) {
+    walk(root, &|_| true, |pid| signal(pid, Signal::SIGKILL));
+}
+
+/// SIGTERM, which a stopped process must be woken to hear.
+pub(crate) fn ask_to_stop(pid: u32) {
+    signal(pid, Signal::SIGTERM);
+    signal(pid, Signal::SIGCONT);
+}
+
+pub(crate) fn signal(pid: u32, signal: Signal) {
+    // It may have ended by itself.
+    let _ = kill(Pid::from_raw(pid as i32), signal);
+}
+
+fn walk(root: u32, enter: &impl Fn(u32) -> bool, mut visit: impl FnMut(u32)) {
+    let mut table = (!*CHILDREN_LISTED).then(children_by_parent);
+    let mut children = |pid| match &mut table {
+        Some(table) => table.remove(&pid).unwrap_or_default(),
+        None => listed_children(pid),
+    };
+    let mut pending = children(root);
+    while let Some(pid) = pending.pop() {
+        if enter(pid) {
+            pending.extend(children(pid));
+            visit(pid);
+        }
+    }
+}
+
+fn listed_children(pid: u32) -> Vec<u32> {
+    let mut children = Vec::new();
+    for task in fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten() {
+        let listed = fs::read_to_string(task.path().join("children")).unwrap_or_default();
+        children.extend(listed.split_ascii_whitespace().filter_map(|pid| pid.parse::<u32>().ok()));
+    }
+    children
+}
+
+fn children_by_parent() -> HashMap<u32, Vec<u32>> {
+    let mut table = HashMap::<_, Vec<_>>::new();
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    for pid in entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
+        if let Some(stat) = stat(pid) {
+            table.entry(stat.parent).or_default().push(pid);
+        }
+    }
+    table
+}
+
+#[derive(Debug, PartialEq)]
+struct Stat {
+    parent: u32,
+    ended: bool,
+}
+
+fn stat(pid: u32) -> Option<Stat> {
+    parse_stat(&fs::read(format!("/proc/{pid}/stat")).ok()?)
+}
+
+fn parse_stat(line: &[u8]) -> Option<Stat> {
+    // The name before the last `)` is the process's own choice, and may hold anything.
+    let fields = std::str::from_utf8(line.rsplit(|byte| *byte == b')').next()?).ok()?;
+    let mut fields = fields.split_ascii_whitespace();
+    let zombie = matches!(fields.next()?, "Z" | "X");
+    let parent = fields.next()?.parse().ok()?;
+    // A process whose first thread has left shows as a zombie while its other threads run.
+    let threads: u32 = fields.nth(15)?.parse().ok()?;
+    Some(Stat { parent, ended: zombie && threads <= 1 })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_cannot_forge_the_parent_or_the_state() {
+        let line = b"7 (x) Z 1 \xff) S 42 7 7 0 -1 0 0 0 0 0 0 0 0 0 20 0 1 0 5";
+        assert_eq!(parse_stat(line), Some(Stat { parent: 42, ended: false }));
+    }
+
+    #[test]
+    fn both_ways_of_finding_children_agree() {
+        let mut child = std::process::Command::new("sleep").arg("60").spawn().unwrap();
+        let scanned = children_by_parent().remove(&std::process::id());
+        let walked = descendants(std::process::id());
+        child.kill().unwrap();
+        child.wait().unwrap();
+        assert_eq!((scanned.unwrap(), walked), (vec![child.id()], vec![child.id()]));
+    }
+}
