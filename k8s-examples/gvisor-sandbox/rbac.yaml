@@ -13,9 +13,10 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     verbs: [get, list, watch, delete]
+  # patch records a failed sync or snapshot on the claim that is kept.
   - apiGroups: [""]
     resources: [persistentvolumeclaims]
-    verbs: [get, delete]
+    verbs: [get, delete, patch]
   - apiGroups: [snapshot.storage.k8s.io]
     resources: [volumesnapshots]
     verbs: [get, list, create, delete]

@@ -10,21 +10,17 @@ kind: Role
 metadata:
   name: lifecycle-sidecar
 rules:
-  # patch records a failed cleanup on the Deployment.
   - apiGroups: [apps]
     resources: [deployments]
-    verbs: [get, delete, patch]
+    verbs: [get, delete]
   # Only for IDLE_ACTION=scale-to-zero.
   - apiGroups: [apps]
     resources: [deployments/scale]
-    verbs: [get, patch]
-  # Leads from the pod to its own Deployment's UID.
-  - apiGroups: [apps]
-    resources: [replicasets]
-    verbs: [get]
+    verbs: [patch]
+  # patch records a failed sync or snapshot on the claim that is kept.
   - apiGroups: [""]
     resources: [persistentvolumeclaims]
-    verbs: [get, delete]
+    verbs: [get, delete, patch]
   # Reads the agent's exit code from the pod's status, and sees a rollout or drain.
   - apiGroups: [""]
     resources: [pods]
