@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 pub mod bench;
+pub mod containers;
 mod daemon;
 mod net;
 mod parts;

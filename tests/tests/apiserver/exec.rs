@@ -4,6 +4,7 @@ use std::path::Path;
 use std::process::Stdio;
 
 use outrigger_apiserver::{ApiServer, ExecTarget, ready_pod};
+use outrigger_tests::containers::{Containerd, Spec};
 use outrigger_tests::{Daemon, run, wait_until};
 use tempfile::TempDir;
 
@@ -13,6 +14,15 @@ use crate::kubectl::{Kubectl, assert_refused};
 fn kubectl_execs_local_processes() {
     let dir = TempDir::new().unwrap();
     behaves(dir.path(), ExecTarget::local(dir.path()).env("PLACE", "inside"));
+}
+
+#[test]
+#[ignore = "needs make test-system"]
+fn kubectl_execs_in_containerd() {
+    let dir = TempDir::new().unwrap();
+    let spec = Spec::workspace().mount(&dir, "/workspace").env("PLACE", "inside");
+    let container = Containerd::shared().run(&spec);
+    behaves(dir.path(), container.exec_target());
 }
 
 /// `dir` is the target's working directory.
