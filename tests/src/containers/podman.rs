@@ -64,6 +64,8 @@ impl Podman {
 
     /// `podman`, to add arguments to. `--runtime=gvisor` selects gVisor, and
     /// `--runtime=gvisor-host` selects it for a container on the host's network.
+    ///
+    /// The process ids that it reports are not the host's, and it does not pass signals on.
     pub fn command(&self) -> Command {
         command(self.program())
     }
@@ -88,9 +90,10 @@ impl Podman {
         PodmanContainer { podman: self.clone(), id: name.to_owned(), owned: false }
     }
 
-    /// Starts the one Pod in `yaml`, with more `options` such as `--runtime=gvisor`.
+    /// Starts the one Pod in `yaml`, with more `options` for `podman kube play`.
     ///
     /// It has only a loopback of its own, unless it sets `hostNetwork`. Nothing is pulled.
+    /// Its containers do not start under gVisor: use [`Self::run`] for each of them there.
     #[track_caller]
     pub fn kube_play(&self, yaml: &str, options: &[&str]) -> Pod {
         let objects = outrigger_apiserver::parse_yaml(yaml);
@@ -199,6 +202,7 @@ fn configure(enclosure: &Enclosure) -> String {
     };
     let (gvisor, gvisor_host) = (runsc("gvisor", "none"), runsc("gvisor-host", "host"));
     let [storage, networks] = ["storage", "networks"].map(|name| dir.join(name));
+    fs::create_dir(&networks).unwrap();
     // crun refuses a hybrid cgroup layout, and the default limits may be above the host's.
     // With no CNI plugins, a request for a bridge fails where it would change the host's network.
     let containers = format!(
