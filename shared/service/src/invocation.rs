@@ -6,8 +6,9 @@ use std::process::ExitCode;
 
 use clap::{Arg, ArgMatches, Command, Subcommand, value_parser};
 
+use crate::metrics::Metrics;
 use crate::settings::{Common, Declaration, FromSetting, Reader, Settings};
-use crate::{Fatal, Service, probe, service, sys};
+use crate::{Fatal, Service, logs, probe, service, sys};
 
 const BAD_SETTINGS: u8 = 2;
 
@@ -116,8 +117,23 @@ impl<S: Settings> Invocation<S> {
         })
     }
 
+    /// Runs a wrapper around a user's program. It logs, but leaves limits and signals as they are,
+    /// and a bad common setting is no error, since the name may be the program's own.
+    pub fn wrap(mut self, main: impl FnOnce(S) -> ExitCode) -> ExitCode {
+        let settings = S::read(&mut self.reader);
+        let Some(settings) = self.unless_bad(settings) else { return BAD_SETTINGS.into() };
+        let log = logs::start(&Common::read::<S>(&mut self.reader), &Metrics::new(self.program));
+        let code = main(settings);
+        let _ = log.flush(service::FLUSH_TIMEOUT);
+        code
+    }
+
     fn checked(&mut self) -> Option<(S, Common)> {
         let settings = read::<S>(&mut self.reader);
+        self.unless_bad(settings)
+    }
+
+    fn unless_bad<T>(&self, settings: T) -> Option<T> {
         if self.reader.errors().is_empty() {
             return Some(settings);
         }

@@ -12,7 +12,7 @@ use crate::settings::Common;
 use crate::{Audit, Health, Program, Shutdown, describe, logs, sys};
 
 /// How long a stalled reader of stdout or stderr may delay the exit.
-const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
+pub(crate) const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 /// The usual soft limit of 1,024 descriptors is too few for a proxy. Raising it all the way to a
 /// container's hard limit would slow children that close every descriptor.
 const DESCRIPTORS: u64 = 65_536;
