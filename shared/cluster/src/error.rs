@@ -76,7 +76,7 @@ pub struct CallError {
 impl CallError {
     /// Whether the same call may well succeed in a moment.
     pub fn is_transient(&self) -> bool {
-        matches!(self.status, None | Some(401 | 408 | 429 | 500..))
+        matches!(self.status, None | Some(401 | 408 | 409 | 429 | 500..))
     }
 }
 

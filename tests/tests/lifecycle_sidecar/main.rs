@@ -1,0 +1,12 @@
+//! The lifecycle sidecar and its wrapper, against the API double.
+#![allow(clippy::unwrap_used)]
+
+mod actions;
+mod contract;
+mod faults;
+mod handshake;
+mod pod_status;
+mod rig;
+mod saving;
+mod start_up;
+mod wrapper;
