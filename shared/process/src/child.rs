@@ -25,7 +25,8 @@ pub enum Status {
 }
 
 impl Status {
-    pub(crate) fn from_wait(raw: i32) -> Self {
+    /// From the raw status that `waitpid` gives.
+    pub fn from_wait(raw: i32) -> Self {
         let status = ExitStatus::from_raw(raw);
         status.code().map(Self::Code).or(status.signal().map(Self::Signal)).unwrap_or(Self::Unknown)
     }
@@ -128,6 +129,14 @@ impl Child {
         self.until(|state| state.gone).await
     }
 
+    /// Ends the rest of the tree, but not the child itself, nor the `spared` and what is below them.
+    pub async fn end_except(&self, spared: &[u32]) {
+        if !self.state.borrow().gone {
+            let enter = |pid| pid == self.pid || !spared.contains(&pid);
+            tree::end_where(self.keeper, enter, |pid| pid != self.pid).await;
+        }
+    }
+
     async fn until(&self, reached: impl FnMut(&State) -> bool) -> Exit {
         let exit = self.state.clone().wait_for(reached).await.ok().and_then(|state| state.exit);
         exit.unwrap_or(Exit { status: Status::Unknown, timed_out: false, cancelled: false })
@@ -161,6 +170,7 @@ impl Tree {
         };
         if self.status.is_some() && !self.alone {
             let exit = Some(self.exit(false, false));
+            reaper::mark_background(self.keeper.pid, true);
             state.send_replace(State { exit, gone: false });
             tokio::select! {
                 biased;
@@ -168,6 +178,7 @@ impl Tree {
                 () = end.cancelled() => {}
                 () = state.closed() => return,
             }
+            reaper::mark_background(self.keeper.pid, false);
         }
         self.end().await;
         let exit = Some(self.exit(timed_out, cancelled));

@@ -30,7 +30,7 @@ pub use keeper::enter_keeper;
 pub use nix::sys::signal::Signal;
 pub use pipe::{Input, Output};
 pub use pty::{Terminal, TerminalSize};
-pub use reaper::end_all;
+pub use reaper::{end_all, end_background_jobs};
 pub use run::{Event, Run, Stream};
 pub use tree::{descendants, end_below};
 

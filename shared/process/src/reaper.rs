@@ -12,6 +12,8 @@ use crate::{lock, tree};
 /// Children that are no strays: keepers, and what we inherited through `exec`. `None` until the
 /// first keeper starts.
 static KNOWN: Mutex<Option<BTreeSet<u32>>> = Mutex::new(None);
+/// The keepers whose child has ended and left jobs behind.
+static BACKGROUND: Mutex<BTreeSet<u32>> = Mutex::new(BTreeSet::new());
 
 /// Starts a keeper. Exit codes of commands come from keepers, so reaping here steals none.
 pub(crate) fn start_keeper(command: &mut std::process::Command) -> io::Result<u32> {
@@ -22,7 +24,10 @@ pub(crate) fn start_keeper(command: &mut std::process::Command) -> io::Result<u3
         tokio::spawn(async move {
             while exits.recv().await.is_some() {
                 let mut known = lock(&KNOWN);
-                reap(|pid, _| _ = known.get_or_insert_default().remove(&pid));
+                reap(|pid, _| {
+                    known.get_or_insert_default().remove(&pid);
+                    mark_background(pid, false);
+                });
             }
         });
         *known = Some(tree::descendants(std::process::id()).into_iter().collect());
@@ -70,6 +75,20 @@ pub async fn end_all() {
         // Keepers are spared, so that they can report how their children ended.
         tree::end_where(std::process::id(), |_| true, |pid| !is_known(pid)).await;
     }
+}
+
+/// Ends the jobs that finished children left behind, and nothing that still has its child.
+pub async fn end_background_jobs() {
+    let keepers = lock(&BACKGROUND).clone();
+    if !keepers.is_empty() {
+        let enter = |pid| keepers.contains(&pid) || !is_known(pid);
+        tree::end_where(std::process::id(), enter, |pid| !is_known(pid)).await;
+    }
+}
+
+pub(crate) fn mark_background(keeper: u32, has_jobs: bool) {
+    let mut keepers = lock(&BACKGROUND);
+    _ = if has_jobs { keepers.insert(keeper) } else { keepers.remove(&keeper) };
 }
 
 fn is_known(pid: u32) -> bool {

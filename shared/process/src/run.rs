@@ -91,6 +91,18 @@ impl Run {
         }
     }
 
+    /// Adds to `capture` all that has been written so far, without waiting for the exit.
+    pub fn drain(&mut self, capture: &mut Capture) {
+        for Source { stream, output, .. } in &self.open {
+            let mut bytes = vec![0; output.backlog()];
+            if !bytes.is_empty()
+                && let Ok(count) = output.read_now(&mut bytes)
+            {
+                capture.push(*stream, &bytes[..count]);
+            }
+        }
+    }
+
     fn owed_output(&mut self) -> Option<Event> {
         while let Some(source) = self.open.first_mut() {
             let mut bytes = vec![0; source.owed.min(CHUNK)];
