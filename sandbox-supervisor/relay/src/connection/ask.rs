@@ -1,0 +1,169 @@
+//! A legacy server's own requests: sampling, elicitation and roots.
+//!
+//! Over stdio such a request does not say which call it belongs to. It must be one of those in
+//! flight when it came, and that one can't end without the answer. So a request that could be for
+//! several clients is held until the other clients' calls have ended.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use outrigger_service::lock;
+use tokio::time::Instant;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::{Connection, Event, Table};
+use crate::wire::protocol::code;
+use crate::wire::{Call, Fault, Json, Message, Reply, object};
+
+const MAX_ASKS: usize = 256;
+const HOLD: Duration = Duration::from_secs(30);
+/// When every call may be waiting for an answer, none will end until one is refused.
+const HOLD_WHEN_ALL_WAIT: Duration = Duration::from_secs(2);
+
+/// A request from the server. Dropping it answers that no client can serve it.
+pub struct Ask {
+    pub call: Call,
+    id: Json,
+    connection: Arc<Connection>,
+    withdrawn: CancellationToken,
+}
+
+/// The connection's note of an unanswered request.
+pub(super) struct Open {
+    /// The call that it was handed to.
+    call: Option<u64>,
+    held: bool,
+    _withdraw: DropGuard,
+}
+
+impl Ask {
+    pub fn answer(self, reply: Reply) {
+        self.connection.answer(&self.id, reply);
+    }
+
+    /// Resolves when the server no longer wants an answer.
+    pub async fn withdrawn(&self) {
+        self.withdrawn.cancelled().await;
+    }
+}
+
+impl Drop for Ask {
+    fn drop(&mut self) {
+        // Its id may be in use again by now.
+        if self.withdrawn.is_cancelled() {
+            return;
+        }
+        let reply = match self.call.method.as_str() {
+            // Servers keep the folders that they were configured with when there are no roots.
+            "roots/list" => object! { "roots": [] }.into(),
+            method => {
+                let message = format!("the client does not take {method:.128}");
+                Fault::new(code::METHOD_NOT_FOUND, message).into()
+            }
+        };
+        self.connection.answer(&self.id, reply);
+    }
+}
+
+impl Table {
+    /// The clients' calls in flight.
+    pub(super) fn client_calls(&self) -> Vec<u64> {
+        self.calls.iter().filter(|(_, call)| call.caller.is_some()).map(|(id, _)| *id).collect()
+    }
+
+    /// The newest of `calls`, if all are one client's.
+    pub(super) fn sole_client(&self, calls: &[u64]) -> Option<u64> {
+        let caller = |id| self.calls.get(id).and_then(|call| call.caller);
+        let newest = calls.last()?;
+        calls.iter().all(|id| caller(id) == caller(newest)).then_some(*newest)
+    }
+
+    /// The calls that may have caused a new request. One that waits for an answer is the least likely.
+    fn suspects(&self) -> Vec<u64> {
+        let all = self.client_calls();
+        let waits = |id: &u64| self.asks.values().any(|ask| ask.call == Some(*id));
+        let running: Vec<_> = all.iter().copied().filter(|id| !waits(id)).collect();
+        if running.is_empty() { all } else { running }
+    }
+}
+
+impl Connection {
+    pub(super) fn receive_ask(self: &Arc<Self>, id: Json, call: Call, stream: Option<u64>) {
+        let mut table = lock(&self.table);
+        if table.asks.len() >= MAX_ASKS || table.asks.contains_key(&id) {
+            let why = format!("this id is in use, or {MAX_ASKS} requests have no answer yet");
+            return self.post(Message::Response(id, Fault::internal(why).into()), 0);
+        }
+        let suspects = stream.map_or_else(|| table.suspects(), |call| vec![call]);
+        let withdrawn = CancellationToken::new();
+        let open = Open { call: None, held: true, _withdraw: withdrawn.clone().drop_guard() };
+        table.asks.insert(id.clone(), open);
+        let held = table.asks.values().filter(|ask| ask.held).count();
+        drop(table);
+
+        let ask = Ask { call, id, connection: self.clone(), withdrawn };
+        let patience = if held >= suspects.len() { HOLD_WHEN_ALL_WAIT } else { HOLD };
+        if let Some(ask) = self.hand_over(ask, &suspects) {
+            tokio::spawn(self.clone().hold(ask, suspects, Instant::now() + patience));
+        }
+    }
+
+    /// Gives `ask` to its client, or returns it while that could be any of several.
+    fn hand_over(&self, ask: Ask, suspects: &[u64]) -> Option<Ask> {
+        let mut table = lock(&self.table);
+        let left: Vec<_> =
+            suspects.iter().copied().filter(|id| table.calls.contains_key(id)).collect();
+        let call = table.sole_client(&left);
+        if call.is_none() && !left.is_empty() {
+            return Some(ask);
+        }
+        if let Some(open) = table.asks.get_mut(&ask.id) {
+            (open.call, open.held) = (call, false);
+        }
+        let events = call.and_then(|id| Some(table.calls.get(&id)?.events.clone()));
+        // Dropping an ask takes the lock.
+        drop(table);
+        let size = ask.call.size();
+        match events {
+            Some(events) => _ = events.offer(Event::Ask(ask), size),
+            None => self.audience.ask(ask),
+        }
+        None
+    }
+
+    async fn hold(self: Arc<Self>, mut ask: Ask, suspects: Vec<u64>, deadline: Instant) {
+        loop {
+            let call_ended = self.call_ended.notified();
+            let Some(undecided) = self.hand_over(ask, &suspects) else { return };
+            ask = undecided;
+            tokio::select! {
+                biased;
+                () = ask.withdrawn() => return,
+                () = call_ended => {}
+                () = tokio::time::sleep_until(deadline) => {
+                    let why = "several clients have calls in flight, and this request does not say \
+                               whose it is; try the call again";
+                    return ask.answer(Fault::internal(why).into());
+                }
+            }
+        }
+    }
+
+    pub(super) fn withdraw_ask(&self, id: &Json) {
+        lock(&self.table).asks.remove(id);
+    }
+
+    pub(super) fn abandon_asks_of(&self, call: u64) {
+        let mut table = lock(&self.table);
+        for (id, _) in table.asks.extract_if(|_, ask| ask.call == Some(call)) {
+            self.post(Message::Response(id, Fault::internal("the call was cancelled").into()), 0);
+        }
+    }
+
+    fn answer(&self, id: &Json, reply: Reply) {
+        if lock(&self.table).asks.remove(id).is_some() {
+            let size = reply.outcome.as_ref().map_or(0, |result| result.size());
+            self.post(Message::Response(id.clone(), reply), size);
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! How to reach a server.
+
+use std::collections::BTreeMap;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use crate::wire::sha256;
+
+/// A server's whole definition. It may hold secrets, so it is never logged or shown.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Definition {
+    /// A child process that speaks on stdin and stdout.
+    Stdio {
+        /// The program, found through `PATH`.
+        command: String,
+        /// Its arguments.
+        args: Vec<String>,
+        /// Variables on top of [`Host::env`](crate::Host::env).
+        env: BTreeMap<String, String>,
+        /// Its folder: the workspace, or a path from there.
+        cwd: Option<PathBuf>,
+    },
+    /// A server at a URL, called through the pod's proxy settings.
+    Http {
+        /// The endpoint.
+        url: String,
+        /// Sent with every request.
+        headers: BTreeMap<String, String>,
+    },
+}
+
+impl Definition {
+    /// Names the definition on disk without giving any of it away.
+    pub(crate) fn fingerprint(&self) -> String {
+        let parts = match self {
+            Self::Stdio { command, args, env, cwd } => {
+                json!([
+                    "stdio",
+                    command,
+                    args,
+                    env,
+                    cwd.as_ref().map(|cwd| cwd.as_os_str().as_bytes())
+                ])
+            }
+            Self::Http { url, headers } => json!(["http", url, headers]),
+        };
+        sha256(parts.to_string().as_bytes())
+    }
+}

@@ -1,0 +1,54 @@
+//! The relay's settings.
+
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use outrigger_service::{Reader, text};
+
+use crate::config;
+
+/// `MCP_CONFIG` and the limits.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub(crate) config: Option<PathBuf>,
+    pub(crate) start_timeout: Duration,
+    pub(crate) list_wait: Duration,
+    pub(crate) max_sessions: usize,
+    pub(crate) max_warm: usize,
+    pub(crate) warm_for: Duration,
+}
+
+impl Settings {
+    /// Declares and reads them. A file that can't be understood is a bad setting.
+    pub fn read(reader: &mut Reader) -> Self {
+        let help = "File of MCP servers, as Claude, Cursor or VS Code have it; reloaded on change";
+        let config: Option<PathBuf> = reader.optional("MCP_CONFIG", help);
+        if let Some(path) = &config {
+            let text = text::read(path, config::MAX_BYTES).map_err(|error| error.to_string());
+            if let Err(why) =
+                text.and_then(|text| config::check(&text).map_err(|error| error.to_string()))
+            {
+                reader.reject("MCP_CONFIG", format!("{}: {why}", path.display()));
+            }
+        }
+        let help = "How long an MCP server may take to start, and to list its tools";
+        let start_timeout: Duration = reader.get("MCP_START_TIMEOUT_SECONDS", "120", help);
+        if start_timeout.is_zero() {
+            reader.reject(
+                "MCP_START_TIMEOUT_SECONDS",
+                "no server starts in no time; use more than 0",
+            );
+        }
+        let help = "How long listing /mcp waits for a server whose tools are not known yet";
+        let list_wait = reader.get("MCP_LIST_WAIT_SECONDS", "10", help);
+        let help = "MCP sessions that are remembered; the longest unused makes room";
+        let max_sessions =
+            reader.get::<NonZeroU32>("MCP_MAX_SESSIONS", "1024", help).get() as usize;
+        let help = "MCP servers defined inside requests that are kept running";
+        let max_warm = reader.get::<NonZeroU32>("MCP_MAX_WARM_SERVERS", "8", help).get() as usize;
+        let help = "How long an unused MCP server that was defined inside a request keeps running";
+        let warm_for = reader.get("MCP_WARM_SECONDS", "900", help);
+        Self { config, start_timeout, list_wait, max_sessions, max_warm, warm_for }
+    }
+}
