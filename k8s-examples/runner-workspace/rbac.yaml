@@ -15,7 +15,7 @@ metadata:
 rules:
   - apiGroups: [""]
     resources: [pods]
-    verbs: [list]
+    verbs: [list, watch]
   # A WebSocket exec is authorised as get, and from Kubernetes 1.35 also as create.
   - apiGroups: [""]
     resources: [pods/exec]
@@ -49,7 +49,7 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     resourceNames: [workspace]
-    verbs: [get]
+    verbs: [get, list, watch]
   - apiGroups: [""]
     resources: [pods/exec]
     resourceNames: [workspace]

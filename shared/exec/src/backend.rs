@@ -164,6 +164,8 @@ impl From<Exit> for Outcome {
 
 impl From<SpawnError> for Outcome {
     fn from(error: SpawnError) -> Self {
-        Self { exit: error.code(), ..Self::failed(error.to_string()) }
+        // The message holds the client's own path, which can be megabytes long.
+        let message: String = error.to_string().chars().take(4096).collect();
+        Self { exit: error.code(), ..Self::failed(message) }
     }
 }

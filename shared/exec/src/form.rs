@@ -53,7 +53,7 @@ impl Form {
     /// A body that follows the run. Dropping it drops the reader.
     pub fn body(self, reader: Reader, heartbeat: Duration) -> Body {
         if self == Self::Json {
-            let summary = async { line(&Summary::collect(reader, async |_| {}).await) };
+            let summary = async { line(&Summary::collect(reader, |_| async {}).await) };
             return Body::from_stream(stream::once(async { Ok::<_, Infallible>(summary.await) }));
         }
         let heartbeat = if heartbeat.is_zero() { Duration::MAX } else { heartbeat };
@@ -168,7 +168,7 @@ pub struct Summary {
 
 impl Summary {
     /// Reads a run to its end, and shows each chunk to `each` on the way.
-    pub async fn collect(mut reader: Reader, mut each: impl AsyncFnMut(Chunk)) -> Self {
+    pub async fn collect<F: Future>(mut reader: Reader, mut each: impl FnMut(Chunk) -> F) -> Self {
         let (mut capture, mut gap) = (Capture::new(SUMMARY_BYTES), false);
         let record = loop {
             match reader.next().await {

@@ -63,6 +63,11 @@ impl Request {
         fields.check()
     }
 
+    /// Whether the run is to outlive its client.
+    pub fn is_detached(&self) -> bool {
+        self.detach
+    }
+
     /// A hash of all that decides what the command does.
     pub(crate) fn sha256(&self) -> String {
         let mut hash = ring::digest::Context::new(&ring::digest::SHA256);

@@ -103,7 +103,7 @@ impl Run {
             std::future::pending().await
         };
         tokio::select! {
-            (outcome, ()) = async { tokio::join!(async move { running.await }, copy) } => outcome,
+            (outcome, ()) = async { tokio::join!(running, copy) } => outcome,
             never = unpace => never,
         }
     }

@@ -1,0 +1,231 @@
+//! The backend for a workspace in another container: keeps a way in, and follows its replacement.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use futures_util::future::BoxFuture;
+use outrigger_exec::{Backend, Io, Job, Running};
+use outrigger_service::http::ApiError;
+use outrigger_service::metrics::{Counter, Gauge};
+use outrigger_service::{Health, Service, lock};
+use tokio::sync::Notify;
+
+use crate::runtime::{Error, Runtime, Target, in_time};
+use crate::settings::Remote;
+use crate::worker::Link;
+use crate::wrapper::Wrapper;
+
+const PART: &str = "workspace";
+const MIN_PAUSE: Duration = Duration::from_millis(100);
+const MAX_PAUSE: Duration = Duration::from_secs(10);
+/// How long the wrapper serves before a command makes us look for the worker again.
+const WORKER_RETRY: Duration = Duration::from_secs(60);
+
+pub struct Workspace(Arc<Shared>);
+
+struct Shared {
+    runtime: Arc<dyn Runtime>,
+    settings: Remote,
+    health: Health,
+    current: Mutex<Option<Session>>,
+    /// Held while connecting. It keeps the last failure and its time, to share with those who waited.
+    connecting: tokio::sync::Mutex<Option<(Instant, Error)>>,
+    reconsider: Notify,
+    links: Counter,
+    without_worker: Gauge,
+}
+
+#[derive(Clone)]
+struct Session {
+    target: Target,
+    way: Way,
+}
+
+#[derive(Clone)]
+enum Way {
+    Worker(Link),
+    Wrapper { wrapper: Wrapper, since: Instant },
+}
+
+impl Session {
+    fn usable(&self) -> bool {
+        !matches!(&self.way, Way::Worker(link) if link.is_lost())
+    }
+
+    fn due_for_retry(&self) -> bool {
+        matches!(self.way, Way::Wrapper { since, .. } if since.elapsed() > WORKER_RETRY)
+    }
+
+    async fn lost(session: Option<&Self>) {
+        match session {
+            Some(Self { way: Way::Worker(link), .. }) => link.lost().await,
+            _ => std::future::pending().await,
+        }
+    }
+}
+
+impl Workspace {
+    /// Starts to connect at once, so that the first command does not pay for it.
+    pub fn start(service: &Service, settings: &Remote, runtime: impl Runtime) -> Self {
+        service.health.pending(PART, "not found yet");
+        let metrics = &service.metrics;
+        let shared = Arc::new(Shared {
+            runtime: Arc::new(runtime),
+            settings: settings.clone(),
+            health: service.health.clone(),
+            current: Mutex::default(),
+            connecting: Default::default(),
+            reconsider: Notify::new(),
+            links: metrics.add("worker_links", "Links opened to a worker", Counter::default()),
+            without_worker: metrics.add(
+                "without_worker",
+                "1 while each command costs an exec of its own",
+                Gauge::default(),
+            ),
+        });
+        tokio::spawn(shared.clone().maintain());
+        Self(shared)
+    }
+
+    async fn run(&self, job: Job, io: Io) -> Result<Running, Error> {
+        let job = match &self.0.settings.dir {
+            Some(dir) => job.within(dir),
+            None => job,
+        };
+        let session = match self.0.session() {
+            Some(session) => session,
+            None => self.0.refresh().await.inspect(|_| self.0.reconsider.notify_one())?,
+        };
+        if session.due_for_retry() {
+            self.0.reconsider.notify_one();
+        }
+        match session.way {
+            Way::Worker(link) => Ok(link.run(job, io)),
+            Way::Wrapper { wrapper, .. } => {
+                wrapper.start(job, io).await.inspect_err(|_| self.0.reconsider.notify_one())
+            }
+        }
+    }
+}
+
+impl Backend for Workspace {
+    fn start(&self, job: Job, io: Io) -> BoxFuture<'_, Result<Running, ApiError>> {
+        let unready = |error| ApiError::unavailable(format!("the workspace is not ready: {error}"));
+        Box::pin(async move { self.run(job, io).await.map_err(unready) })
+    }
+}
+
+impl Shared {
+    fn session(&self) -> Option<Session> {
+        lock(&self.current).clone().filter(Session::usable)
+    }
+
+    async fn maintain(self: Arc<Self>) {
+        let mut pause = MIN_PAUSE;
+        loop {
+            let outcome = self.refresh().await;
+            let refreshed = Instant::now();
+            let session = outcome.as_ref().ok();
+            let changed = async {
+                tokio::time::sleep(pause).await;
+                if !matches!(outcome, Err(Error::Failed(_))) {
+                    self.runtime.changed(session.map(|session| &session.target)).await;
+                }
+            };
+            let lost = async {
+                Session::lost(session).await;
+                self.health.pending(PART, "the link to the worker was lost");
+                tokio::time::sleep(pause.saturating_sub(refreshed.elapsed())).await;
+            };
+            let troubled = tokio::select! {
+                () = changed => matches!(outcome, Err(Error::Failed(_))),
+                () = lost => refreshed.elapsed() < MAX_PAUSE,
+                () = self.reconsider.notified() => false,
+            };
+            pause = if troubled { (pause * 2).min(MAX_PAUSE) } else { MIN_PAUSE };
+        }
+    }
+
+    /// Looks the workspace up, connects if that is needed, and says how it stands.
+    async fn refresh(&self) -> Result<Session, Error> {
+        let asked = Instant::now();
+        let mut last_failure = self.connecting.lock().await;
+        if let Some((_, error)) = last_failure.as_ref().filter(|(at, _)| *at > asked) {
+            return Err(error.clone());
+        }
+        let outcome = self.resolve().await;
+        *lock(&self.current) = outcome.as_ref().ok().cloned();
+        match &outcome {
+            Ok(_) => self.health.ready(PART),
+            Err(error) => {
+                let why = error.to_string();
+                if last_failure.as_ref().is_none_or(|(_, last)| last.to_string() != why) {
+                    tracing::warn!("the workspace is not ready: {why}");
+                }
+                self.health.pending(PART, why);
+            }
+        }
+        *last_failure = outcome.as_ref().err().map(|error| (Instant::now(), error.clone()));
+        outcome
+    }
+
+    async fn resolve(&self) -> Result<Session, Error> {
+        let found = in_time("finding the workspace", self.runtime.find()).await;
+        match (found, self.session()) {
+            (Ok(target), Some(session)) if session.target == target => {
+                Ok(self.retry_worker(session).await)
+            }
+            (Ok(target), _) => Ok(Session { way: self.connect(&target).await?, target }),
+            // A link that works outlives a fault of the API.
+            (Err(Error::Failed(_)), Some(session)) => Ok(session),
+            (Err(error), _) => Err(error),
+        }
+    }
+
+    async fn connect(&self, target: &Target) -> Result<Way, Error> {
+        if let Ok(way) = self.open_worker(target).await {
+            return Ok(way);
+        }
+        let wrapper =
+            Wrapper::new(self.runtime.clone(), target.clone(), self.settings.link_timeout);
+        let shell = in_time("trying a shell in the workspace", wrapper.probe()).await;
+        // The worker is absent only if it fails again now that exec is known to work.
+        let why = match self.open_worker(target).await {
+            Ok(way) => return Ok(way),
+            Err(why) => why,
+        };
+        shell.map_err(|shell| match (shell.to_string(), why.to_string()) {
+            (shell, why) if shell == why => Error::Failed(why),
+            (shell, why) => Error::Failed(format!("{why}; and without the worker: {shell}")),
+        })?;
+        tracing::warn!(
+            workspace = target.name,
+            cause = %why,
+            "no worker, so each command costs an exec of its own, a process that clears its \
+             environment and leaves its session can outlive a kill, and signals show only as \
+             128+n; run `session-proxy install` as an init container of the workspace"
+        );
+        self.without_worker.set(1);
+        Ok(Way::Wrapper { wrapper, since: Instant::now() })
+    }
+
+    async fn retry_worker(&self, mut session: Session) -> Session {
+        if session.due_for_retry() {
+            match (self.open_worker(&session.target).await, &mut session.way) {
+                (Err(_), Way::Wrapper { since, .. }) => *since = Instant::now(),
+                (Ok(worker), way) => *way = worker,
+                _ => {}
+            }
+        }
+        session
+    }
+
+    async fn open_worker(&self, target: &Target) -> Result<Way, Error> {
+        let opening = Link::open(&*self.runtime, target, &self.settings);
+        let link = in_time("starting the worker", opening).await?;
+        tracing::info!(workspace = target.name, "connected to the worker");
+        self.links.inc();
+        self.without_worker.set(0);
+        Ok(Way::Worker(link))
+    }
+}
