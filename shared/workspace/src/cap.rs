@@ -45,7 +45,8 @@ pub struct Cap {
 #[derive(Default)]
 struct State {
     used: u64,
-    names: usize,
+    /// How many names the last walk met, once there has been one.
+    names: Option<usize>,
     /// The volume's free bytes when the last walk began.
     free: Option<u64>,
     /// The growth that each write under way has been granted, by its temporary name.
@@ -97,7 +98,8 @@ impl Cap {
         });
         let mut state = lock(&self.state);
         // Counting a write twice is safe, since nothing is refused without a fresh walk.
-        (state.used, state.names, state.free) = (used.saturating_add(state.grown), names, free);
+        state.used = used.saturating_add(state.grown);
+        (state.names, state.free) = (Some(names), free);
         used
     }
 
@@ -107,13 +109,12 @@ impl Cap {
         let state = lock(&self.state);
         let unseen = state.free.zip(free).map_or(0, |(then, now)| then.saturating_sub(now));
         let parts = [state.used, state.reserved(), unseen, growth];
-        parts.into_iter().fold(0, u64::saturating_add) > self.limit
+        state.names.is_none() || parts.into_iter().fold(0, u64::saturating_add) > self.limit
     }
 
     /// Whether a [`measure`](Self::measure) costs next to nothing, going by the last one.
     pub fn is_tiny(&self) -> bool {
-        let state = lock(&self.state);
-        state.free.is_some() && state.names <= TINY_TREE
+        lock(&self.state).names.is_some_and(|names| names <= TINY_TREE)
     }
 
     /// Lets the write called `id` reach `attempted` bytes, in place of a file of `existing` bytes.

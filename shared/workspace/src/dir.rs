@@ -1,5 +1,7 @@
 //! An open directory, and what can be done to the names in it.
 
+mod mirror;
+
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
