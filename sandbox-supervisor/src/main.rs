@@ -1,3 +1,54 @@
 //! Serves Python, a shell, files and stdio MCP servers over HTTP, and exits 42 when idle.
 
-fn main() {}
+mod activity;
+mod environment;
+mod exec;
+mod folders;
+mod mcp;
+mod python;
+mod runaway;
+mod serve;
+mod settings;
+mod supervisor;
+mod sync;
+mod tools;
+mod workspace;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use outrigger_service::{Fatal, Invocation, Service, install, program};
+
+use crate::settings::Settings;
+use crate::supervisor::Supervisor;
+
+#[derive(clap::Subcommand)]
+enum Subcommand {
+    /// Print the catalogue of every server in MCP_CONFIG as JSON; exit 1 if one failed
+    Discover,
+    /// Copy this binary into DIR, so that an init container can add it to any image
+    Install { dir: PathBuf },
+}
+
+fn main() -> ExitCode {
+    outrigger_process::enter_keeper();
+    let (invocation, subcommand) = Invocation::<Settings>::parse(program!());
+    match subcommand {
+        None => invocation.serve(serve::serve),
+        Some(Subcommand::Discover) => invocation.run(discover),
+        Some(Subcommand::Install { dir }) => install(program!(), &dir),
+    }
+}
+
+async fn discover(settings: Settings, service: Service) -> Result<ExitCode, Fatal> {
+    let relay = Supervisor::new(&settings, &service)?.relay;
+    let discovery = tokio::select! {
+        discovery = relay.discover() => Some(discovery),
+        () = service.shutdown.begun() => None,
+    };
+    relay.stop().await;
+    let discovery = discovery.ok_or("a signal came before every server had answered")?;
+    writeln!(std::io::stdout(), "{}", serde_json::to_string_pretty(&discovery)?)?;
+    Ok(if discovery.is_complete() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

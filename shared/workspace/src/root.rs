@@ -5,6 +5,7 @@
 
 use std::ffi::OsString;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
 use crate::{Dir, Kind, MAX_DEPTH, Stat};
@@ -90,6 +91,17 @@ impl Root {
     /// Its absolute path, as it was named.
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Its absolute path, free of links.
+    pub fn real_path(&self) -> &Path {
+        &self.real_path
+    }
+
+    /// Whether that path still leads to the open directory, which may have been moved or removed.
+    pub fn is_in_place(&self) -> bool {
+        let both = Stat::of(&self.dir).ok().zip(self.real_path.symlink_metadata().ok());
+        both.is_some_and(|(open, named)| (open.device, open.inode) == (named.dev(), named.ino()))
     }
 
     /// The rest of an absolute path that starts with the root's own.

@@ -1,0 +1,121 @@
+//! What keeps the pod awake, and the gate that all work passes.
+
+mod ledger;
+mod routes;
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use outrigger_service::http::ApiError;
+use outrigger_service::{Health, lock};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
+
+use self::ledger::Ledger;
+pub use self::ledger::Phase;
+pub use self::routes::router;
+use crate::sync::Syncer;
+
+/// The record of activity. Clones share it.
+#[derive(Clone)]
+pub struct Activity {
+    shared: Arc<Shared>,
+    idle_timeout: Option<Duration>,
+    health: Health,
+    syncer: Syncer,
+}
+
+struct Shared {
+    ledger: Mutex<Ledger>,
+    changed: Notify,
+}
+
+/// Holds the pod awake. Dropping it restarts the idle time and asks for a sync.
+pub struct Work {
+    activity: Activity,
+    kind: &'static str,
+}
+
+impl Activity {
+    /// Starts with the gate shut.
+    pub fn new(idle_timeout: Option<Duration>, health: Health, syncer: Syncer) -> Self {
+        let ledger = Mutex::new(Ledger::new(Instant::now()));
+        Self {
+            shared: Arc::new(Shared { ledger, changed: Notify::new() }),
+            idle_timeout,
+            health,
+            syncer,
+        }
+    }
+
+    /// Admits one piece of work, which `/status` counts under `kind`, or refuses it with a 503.
+    pub fn admit(&self, kind: &'static str) -> Result<Work, ApiError> {
+        self.change(|ledger| ledger.begin(kind))?;
+        Ok(Work { activity: self.clone(), kind })
+    }
+
+    pub fn phase(&self) -> Phase {
+        lock(&self.shared.ledger).phase()
+    }
+
+    /// Opens or shuts the gate, and has `/readyz` say the same.
+    pub fn enter(&self, phase: Phase) {
+        self.change(|ledger| ledger.enter(phase, Instant::now()));
+        match phase.refusal() {
+            Some(why) => self.health.pending("supervisor", why),
+            None => self.health.ready("supervisor"),
+        }
+    }
+
+    /// Resolves once the idle timeout has passed.
+    pub async fn idle(&self) {
+        let Some(timeout) = self.idle_timeout else { return std::future::pending().await };
+        loop {
+            let changed = self.shared.changed.notified();
+            let deadline = lock(&self.shared.ledger).idle_from().map(|since| since + timeout);
+            match deadline {
+                Some(deadline) if deadline <= Instant::now() => return,
+                Some(deadline) => tokio::select! {
+                    () = sleep_until(deadline) => {}
+                    () = changed => {}
+                },
+                None => changed.await,
+            }
+        }
+    }
+
+    /// Shuts the gate if the pod is still idle, in one step, so that no work slips in between.
+    pub fn shut_if_idle(&self) -> bool {
+        let shut = self.idle_timeout.is_some_and(|timeout| {
+            self.change(|ledger| ledger.shut_if_idle(timeout, Instant::now()))
+        });
+        if shut {
+            self.enter(Phase::Idle);
+        }
+        shut
+    }
+
+    /// Resolves when no work is running. Triggers don't count.
+    pub async fn drained(&self) {
+        loop {
+            let changed = self.shared.changed.notified();
+            if lock(&self.shared.ledger).running().is_empty() {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Ledger) -> T) -> T {
+        let result = change(&mut lock(&self.shared.ledger));
+        self.shared.changed.notify_waiters();
+        result
+    }
+}
+
+impl Drop for Work {
+    fn drop(&mut self) {
+        self.activity.syncer.soon();
+        self.activity.change(|ledger| ledger.finish(self.kind, Instant::now()));
+    }
+}

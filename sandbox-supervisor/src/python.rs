@@ -1,0 +1,111 @@
+//! `python_exec`: a fresh process forked from a warm interpreter, or a session that keeps state.
+
+mod fresh;
+mod interpreter;
+mod pool;
+mod session;
+mod sessions;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use outrigger_process::{Capture, Command, SpawnError};
+use serde::{Deserialize, Serialize};
+
+use self::pool::Pool;
+use self::sessions::Sessions;
+use crate::settings::Limits;
+use crate::tools::{Call, Outcome, ToolError, Watch};
+
+#[derive(Deserialize)]
+pub struct PythonExec {
+    pub code: String,
+    pub timeout_seconds: Option<f64>,
+    pub session: Option<String>,
+    /// Ends the session first. With no code, no new one is started.
+    #[serde(default)]
+    pub reset: bool,
+}
+
+pub struct PythonOutcome {
+    pub outcome: Outcome,
+    pub session: Option<SessionReport>,
+}
+
+/// What a call in a session gives beside its output.
+#[derive(Default, Serialize)]
+pub struct SessionReport {
+    pub session: String,
+    /// The `repr` of the last expression, unless it is `None`.
+    pub value: Option<String>,
+    /// PNG files, in base64.
+    #[serde(skip)]
+    pub images: Vec<String>,
+    /// The call began with no variables.
+    pub new_session: bool,
+    /// The interpreter ended, in this call or since the last, and its variables with it.
+    pub state_lost: bool,
+}
+
+pub struct Python {
+    program: Program,
+    pool: Arc<Pool>,
+    sessions: Sessions,
+}
+
+/// How to start the interpreter.
+#[derive(Clone)]
+struct Program {
+    path: PathBuf,
+    output_bytes: usize,
+}
+
+impl Python {
+    /// Starts no interpreter: a pod that never runs Python pays nothing for it.
+    pub fn new(path: PathBuf, limits: Limits) -> Self {
+        let program = Program { path, output_bytes: limits.output_bytes };
+        let pool = Pool::new(program.clone());
+        Self { program, pool, sessions: Sessions::new(limits.python_sessions) }
+    }
+
+    pub async fn run(
+        &self,
+        call: &Call,
+        params: PythonExec,
+        watch: Watch,
+    ) -> Result<PythonOutcome, ToolError> {
+        let PythonExec { code, session, reset, .. } = params;
+        if code.contains('\0') {
+            return Err(ToolError::Invalid(r"code holds a NUL character; write it as \0".into()));
+        }
+        let Some(name) = session.filter(|name| !name.is_empty()) else {
+            let outcome = self.run_fresh(call, &code, watch).await?;
+            return Ok(PythonOutcome { outcome, session: None });
+        };
+        let (outcome, report) = self.run_in_session(call, name, &code, reset, watch).await?;
+        Ok(PythonOutcome { outcome, session: Some(report) })
+    }
+
+    /// Ends every session. The next call in each is told that its state was lost.
+    pub fn end_sessions(&self) {
+        self.sessions.end_all();
+    }
+}
+
+impl Program {
+    fn command(&self, call: &Call, arguments: &[&str]) -> Command {
+        let arguments = arguments.iter().map(AsRef::as_ref);
+        call.prepare(Command::new([self.path.as_os_str()].into_iter().chain(arguments)))
+    }
+
+    fn capture(&self) -> Capture {
+        Capture::new(self.output_bytes)
+    }
+}
+
+fn not_started(error: SpawnError) -> ToolError {
+    match error {
+        SpawnError::Program(..) => ToolError::NoPython(error.to_string()),
+        other => other.into(),
+    }
+}

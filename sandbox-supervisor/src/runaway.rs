@@ -1,0 +1,31 @@
+//! Ends what fills the workspace after the call that started it has returned.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::tools::Tools;
+use crate::workspace::Workspace;
+
+const SETTLING: Duration = Duration::from_secs(1);
+const RELAPSE: Duration = Duration::from_secs(30);
+
+/// No call answers for background jobs, so they are ended when the workspace grows on past the cap.
+pub async fn stop_runaways(workspace: Arc<Workspace>, tools: Arc<Tools>) {
+    let (mut runaways, mut last) = (workspace.runaways(), None);
+    while runaways.changed().await.is_ok() {
+        // A session's variables are dearer than a job, so they go only if that was not enough.
+        let again = last.is_some_and(|last: Instant| last.elapsed() < RELAPSE);
+        tracing::warn!(
+            sessions = again,
+            "the workspace grows past its cap; ending background jobs"
+        );
+        if again {
+            tools.python.end_sessions();
+        }
+        outrigger_process::end_background_jobs().await;
+        // The next walk still sees what they wrote before they ended.
+        tokio::time::sleep(SETTLING).await;
+        runaways.mark_unchanged();
+        last = Some(Instant::now());
+    }
+}

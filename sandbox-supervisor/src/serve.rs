@@ -1,0 +1,116 @@
+//! The service's life: start, serve, and stop because of idleness or a signal.
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use outrigger_idle::{IDLE, Serving};
+use outrigger_service::http::require_token;
+use outrigger_service::{Fatal, Service, Shutdown};
+use tokio::time::{sleep, timeout};
+
+use crate::activity::Phase;
+use crate::settings::Settings;
+use crate::supervisor::Supervisor;
+
+/// After a failed last sync under `STAY_ON_SYNC_FAILURE`, unless the idle timeout is shorter.
+const STAY: Duration = Duration::from_secs(60);
+/// The most of the grace period that running calls must leave for the last sync.
+const LAST_SYNC_SHARE: Duration = Duration::from_secs(15);
+/// How long cancelled calls get to answer.
+const LAST_ANSWERS: Duration = Duration::from_millis(1500);
+/// What is left of the grace period at `Shutdown::closing`, less the time to say goodbye.
+const LAST_MOMENTS: Duration = Duration::from_secs(2);
+
+pub async fn serve(settings: Settings, service: Service) -> Result<ExitCode, Fatal> {
+    let supervisor = Supervisor::new(&settings, &service)?;
+    let token = settings.token.as_ref();
+    let router = require_token(supervisor.router(&settings, &service), token);
+    supervisor.activity.enter(Phase::Starting);
+    let server = service.listen(settings.listen_addr, router, token)?;
+    service.health.started();
+
+    let code = tokio::select! {
+        biased;
+        () = service.shutdown.begun() => {
+            stop_for_signal(&supervisor, &service.shutdown).await;
+            ExitCode::SUCCESS
+        }
+        (serving, unsaved) = serve_until_idle(&supervisor, &settings) => {
+            // No await between the last look for a signal, above, and the 42.
+            if let Err(error) = serving.record_exit(IDLE, unsaved.as_deref()) {
+                tracing::warn!("{error}; exiting with 42 all the same");
+            }
+            service.audit.record("idle_exit", serde_json::json!({ "sync_error": unsaved }));
+            IDLE.into()
+        }
+    };
+    supervisor.relay.stop().await;
+    server.close().await;
+    Ok(code)
+}
+
+/// Returns when only the exit is left, with the error of a failed last sync.
+async fn serve_until_idle(
+    supervisor: &Supervisor,
+    settings: &Settings,
+) -> (Serving, Option<String>) {
+    let Supervisor { activity, syncer, call, .. } = supervisor;
+    let serving = settings.handshake.wait_until_safe().await;
+    syncer.first().await;
+    activity.enter(Phase::Serving);
+    tracing::info!(workspace = %call.workspace.path().display(), "ready");
+    let (stay, mut pause) = (settings.sync.stay_on_failure, Duration::ZERO);
+    loop {
+        tokio::select! {
+            () = async { sleep(pause).await; activity.idle().await } => {}
+            never = syncer.follow() => never,
+        }
+        pause = settings.idle_timeout.unwrap_or(STAY).min(STAY);
+        // Find out first, so that a pod that is going to stay keeps its sessions and servers.
+        if stay && syncer.last().await.is_err() {
+            tracing::warn!("staying up, as STAY_ON_SYNC_FAILURE asks; trying again in {pause:?}");
+            continue;
+        }
+        if !activity.shut_if_idle() {
+            // A sync that was dropped above may be owed to the call that woke us.
+            syncer.soon();
+            continue;
+        }
+        tracing::info!("idle for IDLE_TIMEOUT_SECONDS; stopping");
+        supervisor.end_children().await;
+        match syncer.last().await {
+            Err(_) if stay => activity.enter(Phase::Serving),
+            result => return (serving, result.err().map(|error| error.to_string())),
+        }
+    }
+}
+
+async fn stop_for_signal(supervisor: &Supervisor, shutdown: &Shutdown) {
+    let Supervisor { activity, syncer, call, .. } = supervisor;
+    // Before it has served there is nothing to save, and a cleanup may be under way.
+    let has_served = activity.phase() != Phase::Starting;
+    activity.enter(Phase::Stopping);
+    let grace = shutdown.grace();
+    let for_sync = if syncer.is_on() { LAST_SYNC_SHARE.min(grace / 2) } else { Duration::ZERO };
+    tokio::select! {
+        () = activity.drained() => {}
+        () = shutdown.closing() => {}
+        () = sleep(grace - for_sync) => {}
+        never = syncer.follow() => never,
+    }
+    call.cancel.cancel();
+    let _ = timeout(LAST_ANSWERS, activity.drained()).await;
+    supervisor.end_children().await;
+    let out_of_time = async {
+        shutdown.closing().await;
+        sleep(LAST_MOMENTS.min(grace / 4)).await;
+    };
+    tokio::select! {
+        biased;
+        _ = syncer.last(), if has_served => {}
+        () = out_of_time, if has_served => {
+            syncer.record_failure("it did not finish within SHUTDOWN_GRACE_SECONDS");
+        }
+        else => {}
+    }
+}

@@ -1,0 +1,92 @@
+//! Puts the parts together.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use axum::Router;
+use outrigger_exec::Exec;
+use outrigger_relay::{Guard, Host, Relay};
+use outrigger_service::{Fatal, Service};
+use outrigger_workspace::Cap;
+use tokio_util::sync::CancellationToken;
+
+use crate::activity::{self, Activity};
+use crate::exec::Sandboxed;
+use crate::mcp::Builtin;
+use crate::python::Python;
+use crate::runaway::stop_runaways;
+use crate::settings::Settings;
+use crate::sync::Syncer;
+use crate::tools::{Call, Tools};
+use crate::workspace::Workspace;
+use crate::{environment, folders};
+
+pub struct Supervisor {
+    pub activity: Activity,
+    pub syncer: Syncer,
+    pub relay: Relay,
+    pub tools: Arc<Tools>,
+    /// A call in `SANDBOX_WORKSPACE_ROOT` with the inherited environment. Its token ends all calls.
+    pub call: Call,
+}
+
+impl Supervisor {
+    /// Starts no child and takes no work yet.
+    pub fn new(settings: &Settings, service: &Service) -> Result<Self, Fatal> {
+        let (root, cache) = (folders::workspace(&settings.workspace)?, settings.cache()?);
+        for notice in root.notice.iter().chain(&cache.notice) {
+            tracing::warn!("{notice}");
+        }
+        refuse_inside(&root.path, &cache.path, folders::CACHE)?;
+        service.audit.path().map_or(Ok(()), |log| refuse_inside(&root.path, log, "AUDIT_LOG"))?;
+        let env = environment::inherited(&cache.path)
+            .map_err(|error| format!("making folders in {}: {error}", cache.path.display()))?;
+        let workspace = Workspace::at(root.path.clone(), Cap::new(settings.workspace_max_bytes))
+            .map_err(|error| format!("opening the workspace {}: {error}", root.path.display()))?;
+        let call = Call { workspace, env: Arc::new(env), cancel: CancellationToken::new() };
+
+        let syncer = Syncer::new(&settings.sync, service)?;
+        let activity = Activity::new(settings.idle_timeout, service.health.clone(), syncer.clone());
+        let python = Python::new(settings.python.clone(), settings.limits);
+        let tools = Arc::new(Tools::new(python, settings.limits));
+        tokio::spawn(stop_runaways(call.workspace.clone(), tools.clone()));
+
+        let (builtin, gate) =
+            (Builtin::new(service.program, tools.clone(), call.clone()), activity.clone());
+        let host = Host {
+            workspace: root.path,
+            cache: cache.path,
+            env: (*call.env).clone().into_iter().collect(),
+            builtin: Box::new(move || builtin.connect()),
+            admit: Box::new(move || Ok(Box::new(gate.admit("mcp")?) as Guard)),
+        };
+        let relay = Relay::start(service, &settings.relay, host)?;
+        Ok(Self { activity, syncer, relay, tools, call })
+    }
+
+    /// Every route that takes the API token as a bearer token.
+    pub fn router(&self, settings: &Settings, service: &Service) -> Router {
+        let backend = Sandboxed::new(&self.call, self.activity.clone());
+        activity::router(self.activity.clone(), self.call.workspace.clone())
+            .merge(Exec::new(service, &settings.exec, backend).router())
+            .merge(self.relay.router())
+    }
+
+    /// Ends every process that calls have started. New calls would start their own.
+    pub async fn end_children(&self) {
+        self.tools.python.end_sessions();
+        self.relay.end_servers().await;
+        outrigger_process::end_all().await;
+    }
+}
+
+/// What is kept in the workspace is synced, counts towards the cap, and is the agent's to edit.
+fn refuse_inside(workspace: &Path, path: &Path, setting: &str) -> Result<(), Fatal> {
+    if path.canonicalize()?.starts_with(workspace.canonicalize()?) {
+        let (path, workspace) = (path.display(), workspace.display());
+        return Err(
+            format!("{path} is in the workspace {workspace}; set {setting} outside it").into()
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,139 @@
+//! Watches a workspace's size in the background, and tells commands when they must stop.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, SystemTime};
+
+use outrigger_workspace::{Dir, Next, OverCap, is_temporary, walk};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep};
+
+use super::Workspace;
+
+const TICK: Duration = Duration::from_millis(500);
+/// Between walks lie this many times the length of one: while commands run, and while none does.
+const BUSY_REST: u32 = 10;
+const QUIET_REST: u32 = 1000;
+const MIN_QUIET_REST: Duration = Duration::from_secs(5);
+/// A temporary file this old was left by a crash.
+const ABANDONED: Duration = Duration::from_secs(3600);
+
+#[derive(Default)]
+pub struct Meter {
+    /// The size at each walk. Every running command holds a receiver.
+    size: watch::Sender<u64>,
+    /// A command has ended since the last walk.
+    dirty: AtomicBool,
+    /// Announces growth beyond the cap that stopping the running commands did not end.
+    runaway: watch::Sender<()>,
+}
+
+/// One command's view of the cap.
+///
+/// A command may start in a workspace that is over the cap, so that files can be deleted. It is
+/// stopped only if the workspace is over the cap *and* larger than it has been during the command.
+pub struct Growth {
+    workspace: Arc<Workspace>,
+    size: watch::Receiver<u64>,
+    lowest: u64,
+}
+
+impl Workspace {
+    /// Call it just before a command starts.
+    pub async fn growth(self: &Arc<Self>) -> Growth {
+        let lowest = self.look(false).await.unwrap_or_else(|| self.cap.used());
+        Growth { workspace: self.clone(), size: self.meter.size.subscribe(), lowest }
+    }
+
+    /// Changes each time that something other than a running command grows it beyond the cap.
+    pub fn runaways(&self) -> watch::Receiver<()> {
+        self.meter.runaway.subscribe()
+    }
+
+    /// Walks the tree if that is `due`, or if the volume's free space hints that the cap is near.
+    async fn look(self: &Arc<Self>, due: bool) -> Option<u64> {
+        let looked = self.with_root(move |Self { cap, .. }, root| {
+            (due || cap.may_exceed(root.dir(), 0)).then(|| cap.measure(root.dir()))
+        });
+        let size = looked.await.ok()??;
+        self.meter.size.send_replace(size);
+        Some(size)
+    }
+}
+
+impl Growth {
+    /// Resolves when the command must be stopped. Cancel-safe.
+    pub async fn exceeded(&mut self) -> OverCap {
+        loop {
+            // The sender lives as long as `workspace`.
+            let _ = self.size.changed().await;
+            let size = *self.size.borrow_and_update();
+            if let Some(over) = self.judge(size) {
+                return over;
+            }
+        }
+    }
+
+    /// After the command: whether it got past the cap between two looks.
+    pub async fn finish(&mut self) -> Option<OverCap> {
+        let size = self.workspace.look(self.workspace.cap.is_tiny()).await?;
+        self.judge(size)
+    }
+
+    fn judge(&mut self, size: u64) -> Option<OverCap> {
+        let limit_bytes = self.workspace.cap.limit();
+        self.lowest = self.lowest.min(size);
+        (size > limit_bytes.max(self.lowest)).then(|| OverCap {
+            limit_bytes,
+            current_bytes: self.lowest,
+            attempted_bytes: size - self.lowest,
+            existing_bytes: 0,
+        })
+    }
+}
+
+impl Drop for Growth {
+    fn drop(&mut self) {
+        self.workspace.meter.dirty.store(true, Ordering::Relaxed);
+    }
+}
+
+/// Runs until the workspace is dropped.
+pub async fn run(watched: Weak<Workspace>) {
+    let (mut walked, mut cost) = (None::<Instant>, Duration::ZERO);
+    let mut swept = false;
+    while let Some(workspace) = watched.upgrade() {
+        let Workspace { cap, meter, .. } = &*workspace;
+        let busy = meter.size.receiver_count() > 0 || meter.dirty.load(Ordering::Relaxed);
+        let rest = if busy { cost * BUSY_REST } else { MIN_QUIET_REST.max(cost * QUIET_REST) };
+        let due = walked.is_none_or(|walked| walked.elapsed() >= rest);
+        meter.dirty.fetch_and(!due, Ordering::Relaxed);
+        let (before, started) = (cap.used(), Instant::now());
+        if let Some(size) = workspace.look(due).await {
+            (walked, cost) = (Some(Instant::now()), started.elapsed());
+            // The commands were told at the first walk that found it over the cap.
+            if before > cap.limit() && size > before {
+                meter.runaway.send_replace(());
+            }
+        }
+        if !std::mem::replace(&mut swept, true) {
+            let _ = workspace.with_root(|_, root| remove_abandoned(root.dir())).await;
+        }
+        drop(workspace);
+        sleep(TICK.max(started.elapsed())).await;
+    }
+}
+
+fn remove_abandoned(root: &Dir) {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let before = now.saturating_sub(ABANDONED).as_nanos() as i64;
+    walk(root, |entry| {
+        if let Ok(entry) = entry
+            && is_temporary(entry.name)
+            && entry.stat.ctime_ns < before
+        {
+            let _ = entry.dir.remove_file(entry.name);
+        }
+        Next::Continue
+    });
+}
