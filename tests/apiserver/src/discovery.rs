@@ -4,6 +4,9 @@ use serde_json::{Value, json};
 
 use crate::kinds::Kind;
 
+const VERBS: [&str; 8] =
+    ["create", "delete", "deletecollection", "get", "list", "patch", "update", "watch"];
+
 /// The document at `path`, for a server with these kinds.
 pub(crate) fn document(path: &str, kinds: &[&Kind]) -> Option<Value> {
     match path.trim_matches('/') {
@@ -44,7 +47,7 @@ fn resources(kind: &Kind) -> Vec<Value> {
     let mut all = vec![json!({
         "name": kind.plural, "singularName": kind.name.to_lowercase(), "kind": kind.name,
         "namespaced": kind.namespaced,
-        "verbs": ["create", "delete", "deletecollection", "get", "list", "patch", "update", "watch"],
+        "verbs": VERBS,
     })];
     for &subresource in kind.subresources {
         let mut entry = json!({

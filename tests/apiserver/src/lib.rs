@@ -43,6 +43,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
+use serde_json::json;
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
@@ -73,7 +74,8 @@ impl ApiServer {
     pub fn start() -> Self {
         let cluster = Arc::new(cluster::Cluster::new());
         let objects = Objects { cluster: cluster.clone(), namespace: NAMESPACE.to_owned() };
-        objects.load(&format!("{{apiVersion: v1, kind: Namespace, metadata: {{name: {NAMESPACE}}}}}"));
+        let metadata = json!({"name": NAMESPACE});
+        objects.create(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata}));
         let (ca, tls) = listener::new_authority();
         let socket = TcpListener::bind("127.0.0.1:0").unwrap();
         socket.set_nonblocking(true).unwrap();

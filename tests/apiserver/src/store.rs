@@ -239,7 +239,8 @@ fn check_preconditions(key: &Key, object: &Value, expected: &Value) -> Result<()
         let (wanted, found) = (text(&expected[field]), text(&object["metadata"][field]));
         if !wanted.is_empty() && wanted != found {
             let why = format!(
-                "Precondition failed: {title} in precondition: {wanted}, {title} in object meta: {found}"
+                "Precondition failed: {title} in precondition: {wanted}, \
+                 {title} in object meta: {found}"
             );
             return Err(Refusal::conflict(key, &why));
         }

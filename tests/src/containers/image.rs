@@ -11,6 +11,7 @@ use crate::{command, run};
 /// busybox with an empty `/workspace`, and a user with id 1000. Every runtime starts with it.
 pub const WORKSPACE_IMAGE: &str = "localhost/outrigger-workspace:test";
 
+const ARCHITECTURE: &str = if cfg!(target_arch = "aarch64") { "arm64" } else { "amd64" };
 const BUSYBOX: &str = "/bin/busybox";
 
 /// Writes the image into `dir` as an archive that both containerd and podman load.
@@ -21,7 +22,7 @@ pub(super) fn write_archive(dir: &Path) -> PathBuf {
     run(command("tar").current_dir(part("root")).args(["-cf", "../layer.tar", "."]));
     let digest = run(command("sha256sum").arg(part("layer.tar")));
     let config = json!({
-        "os": "linux", "architecture": if cfg!(target_arch = "aarch64") { "arm64" } else { "amd64" },
+        "os": "linux", "architecture": ARCHITECTURE,
         "rootfs": {"type": "layers", "diff_ids": [format!("sha256:{}", &digest[..64])]},
         "config": {
             "Env": ["PATH=/bin:/usr/bin"], "WorkingDir": "/workspace",

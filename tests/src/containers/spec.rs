@@ -68,7 +68,7 @@ impl Spec {
         self.bind(host.as_ref(), inside, true)
     }
 
-    /// Lends it the host's `/usr`, read-only, for git, cc and python3. busybox stays first in `PATH`.
+    /// Lends it the host's `/usr`, read-only, for git, cc and python3. busybox comes first.
     pub fn toolchain(self) -> Self {
         let present = TOOLCHAIN.into_iter().filter(|dir| Path::new(dir).exists());
         present.fold(self, |spec, dir| spec.mount_read_only(dir, dir))
