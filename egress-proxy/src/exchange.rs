@@ -1,0 +1,153 @@
+//! One request or tunnel, from its first byte to its audit record.
+
+mod record;
+
+use std::net::{IpAddr, SocketAddr};
+use std::pin::Pin;
+use std::sync::{Mutex, MutexGuard};
+use std::time::Instant;
+
+use outrigger_service::lock;
+
+use crate::conn::{Source, Stream};
+use crate::dial::{Link, Purpose};
+use crate::failure::Failure;
+use crate::meter::Meter;
+use crate::policy::{Pass, Policy, Refusal};
+use crate::proxy::Proxy;
+use crate::target::{Host, Target};
+
+/// Who connected.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub addr: SocketAddr,
+    /// Let in past `MAX_CONNECTIONS`, only to be told so.
+    pub over_limit: bool,
+}
+
+/// What has been learnt so far.
+#[derive(Default)]
+pub struct Facts {
+    pub method: Option<String>,
+    pub target: Option<Target>,
+    /// The address that was dialled, if there is no upstream.
+    pub address: Option<IpAddr>,
+    /// The HTTP status that the client was sent.
+    pub status: Option<u16>,
+    server_name: Option<Host>,
+    pass: Option<Pass>,
+}
+
+pub struct Exchange<'a> {
+    pub proxy: &'a Proxy,
+    pub meter: Meter<'a>,
+    caller: Caller,
+    protocol: &'static str,
+    started: Instant,
+    facts: Mutex<Facts>,
+}
+
+impl<'a> Exchange<'a> {
+    pub fn new(proxy: &'a Proxy, caller: Caller, protocol: &'static str) -> Self {
+        let (meter, started) = (Meter::new(&proxy.totals), Instant::now());
+        Self { proxy, meter, caller, protocol, started, facts: Mutex::default() }
+    }
+
+    pub fn facts(&self) -> MutexGuard<'_, Facts> {
+        lock(&self.facts)
+    }
+
+    /// Holds `reading`, which waits on the client, to the handshake's time limit.
+    pub async fn handshake<T>(
+        &self,
+        reading: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        let limit = self.proxy.limits.handshake(self.caller.over_limit);
+        let read = tokio::time::timeout(limit, reading).await;
+        read.unwrap_or(Err(Failure::HandshakeTimeout(limit)))
+    }
+
+    /// Decides whether the client may go to `target` now.
+    pub fn admit(&self, target: &Target) -> Result<(), Failure> {
+        self.facts().target = Some(target.clone());
+        if self.caller.over_limit {
+            return Err(Failure::Busy(self.proxy.limits.connections));
+        }
+        self.note(self.proxy.policy().judge(target)?);
+        self.meter.check_budget()
+    }
+
+    pub fn admit_server_name(&self, name: Host) -> Result<(), Failure> {
+        let verdict = self.proxy.policy().judge_server_name(&name);
+        self.facts().server_name = Some(name);
+        self.note(verdict?);
+        Ok(())
+    }
+
+    /// Keeps the first pass for the record, or the first that only report mode gave.
+    pub fn note(&self, pass: Pass) {
+        let kept = &mut self.facts().pass;
+        match (&kept, &pass) {
+            (Some(Pass::Reported(_)), _) | (Some(_), Pass::Listed(_) | Pass::Unlisted) => return,
+            // The record waits for the end, which for a tunnel may be hours away.
+            (_, Pass::Reported(refusal)) => {
+                tracing::info!(rule = refusal.rule(), "would refuse: {refusal}");
+            }
+            (None, _) => {}
+        }
+        *kept = Some(pass);
+    }
+
+    pub async fn dial(&self, target: &Target, purpose: Purpose) -> Result<Link, Failure> {
+        let policy = self.proxy.policy();
+        // Boxed, so that an open tunnel does not keep room for a TLS handshake.
+        let link = Box::pin(self.proxy.dialer.open(&policy, target, purpose)).await?;
+        self.facts().address = link.address;
+        // The policy may have changed on the way.
+        self.judge_again(&self.proxy.policy())?;
+        Ok(link)
+    }
+
+    pub async fn pump(
+        &self,
+        from: &mut Source<'_>,
+        to: &Stream,
+        limit: u64,
+    ) -> Result<u64, Failure> {
+        crate::pump::pump(from, to, limit, &self.meter, &self.proxy.pipes).await
+    }
+
+    /// Runs admitted `work` until it ends or has to. The order of polling is random, so that a
+    /// transfer that never blocks can't keep its own end from being noticed.
+    pub async fn supervise<T>(
+        &self,
+        work: Pin<&mut impl Future<Output = Result<T, Failure>>>,
+    ) -> Result<T, Failure> {
+        let failure = tokio::select! {
+            outcome = work => return outcome,
+            failure = self.meter.budget_spent() => failure,
+            failure = self.meter.idle(self.proxy.limits.idle) => failure,
+            refusal = self.revoked() => refusal.into(),
+            () = self.proxy.service.shutdown.closing() => Failure::ShuttingDown,
+        };
+        Err(failure)
+    }
+
+    async fn revoked(&self) -> Refusal {
+        let mut policies = self.proxy.policies.subscribe();
+        loop {
+            // The sender outlives every exchange.
+            let _ = policies.changed().await;
+            if let Err(refusal) = self.judge_again(&self.proxy.policy()) {
+                return refusal;
+            }
+        }
+    }
+
+    fn judge_again(&self, policy: &Policy) -> Result<(), Refusal> {
+        let facts = self.facts();
+        facts.target.as_ref().map(|target| policy.judge(target)).transpose()?;
+        facts.server_name.as_ref().map(|name| policy.judge_server_name(name)).transpose()?;
+        facts.address.map_or(Ok(()), |address| policy.judge_address(address))
+    }
+}

@@ -1,0 +1,80 @@
+//! The audit record and the counts that an exchange leaves.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::Serialize;
+
+use super::Exchange;
+use crate::failure::Failure;
+use crate::policy::Pass;
+use crate::target::Host;
+
+/// It holds no path, query or header: any of them can carry a secret.
+#[derive(Serialize)]
+struct Record<'a> {
+    agent_id: Option<&'a str>,
+    client: SocketAddr,
+    protocol: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    method: Option<&'a str>,
+    host: Option<String>,
+    port: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    address: Option<IpAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    server_name: Option<String>,
+    verdict: &'static str,
+    rule: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    status: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<String>,
+    bytes_sent: u64,
+    bytes_received: u64,
+    duration_ms: f64,
+}
+
+impl Exchange<'_> {
+    pub fn record(&self, failure: Option<&Failure>) {
+        let (proxy, facts) = (self.proxy, self.facts());
+        let refused_by = failure.and_then(Failure::rule);
+        let (verdict, rule, reported) = match (refused_by, &facts.pass) {
+            (Some(rule), _) => ("refused", rule, None),
+            (None, Some(Pass::Reported(why))) => ("would_refuse", why.rule(), Some(why)),
+            (None, Some(pass)) => ("allowed", pass.rule(), None),
+            // It ended before it had said where to.
+            (None, None) => ("refused", "bad_request", None),
+        };
+        let error = failure.filter(|_| verdict != "refused").map(|failure| failure.codes().error);
+        let labels = [("protocol", self.protocol), ("verdict", verdict), ("rule", rule)];
+        proxy.metrics.requests.get_or_create(&labels).inc();
+        if let Some(error) = error {
+            proxy.metrics.errors.get_or_create(&[("error", error)]).inc();
+        }
+        if let Some(Failure::Upstream(fault)) = failure {
+            proxy.warn_of(fault);
+        }
+        let (bytes_sent, bytes_received) = self.meter.counts();
+        let record = Record {
+            agent_id: proxy.agent_id.as_deref(),
+            client: self.caller.addr,
+            protocol: self.protocol,
+            method: facts.method.as_deref(),
+            host: facts.target.as_ref().map(|target| target.host.bare()),
+            port: facts.target.as_ref().map(|target| target.port),
+            address: facts.address,
+            server_name: facts.server_name.as_ref().map(Host::bare),
+            verdict,
+            rule,
+            status: facts.status,
+            error,
+            reason: failure.map(Failure::to_string).or_else(|| reported.map(|why| why.to_string())),
+            bytes_sent,
+            bytes_received,
+            duration_ms: self.started.elapsed().as_micros() as f64 / 1e3,
+        };
+        proxy.service.audit.record("egress", record);
+    }
+}

@@ -1,0 +1,110 @@
+//! The HTTP listener.
+//!
+//! Heads are parsed by `httparse` and written anew. An HTTP server and client back to back would
+//! hide what a proxy has to pass on or count: interim responses, half-close and bytes on the wire.
+
+mod body;
+mod fields;
+mod forward;
+mod refusal;
+mod request;
+pub mod response;
+
+use std::convert::Infallible;
+use std::pin::pin;
+
+use self::request::Request;
+use crate::conn::Conn;
+use crate::dial::{Link, Purpose};
+use crate::exchange::{Caller, Exchange};
+use crate::failure::Failure;
+use crate::proxy::Proxy;
+use crate::tunnel;
+
+/// What becomes of the client's connection after an exchange.
+#[derive(PartialEq)]
+enum Next {
+    Request,
+    Close,
+}
+
+pub async fn serve(proxy: &Proxy, client: &mut Conn, caller: Caller) {
+    // The last request's link. No other client ever gets it, so none can poison another's.
+    let mut kept = None;
+    loop {
+        let exchange = Exchange::new(proxy, caller, "http");
+        match run(&exchange, client, &mut kept).await {
+            Ok(next) => {
+                exchange.record(None);
+                if next == Next::Close {
+                    return client.close_with(b"").await;
+                }
+            }
+            Err(failure) => return fail(&exchange, client, &failure).await,
+        }
+        // Some clients follow a body with a line end, which starts no request.
+        let mut source = client.source();
+        source.consume(source.unread.iter().take_while(|byte| b"\r\n".contains(byte)).count());
+        let heard = tokio::select! {
+            biased;
+            never = drop_when_stale(&mut kept) => match never {},
+            heard = proxy.hears_from(client, proxy.limits.idle) => heard,
+        };
+        if !heard {
+            return;
+        }
+    }
+}
+
+async fn run(
+    exchange: &Exchange<'_>,
+    client: &mut Conn,
+    kept: &mut Option<Link>,
+) -> Result<Next, Failure> {
+    let (proxy, mut source) = (exchange.proxy, client.source());
+    let request = exchange.handshake(source.parse(proxy.limits.head_bytes, Request::parse)).await?;
+    exchange.facts().method = Some(request.method.clone());
+    if proxy.login.as_ref().is_some_and(|login| !login.accepts_joined(&request.login)) {
+        exchange.facts().target = Some(request.target);
+        return Err(Failure::Unauthorized);
+    }
+    exchange.admit(&request.target)?;
+    if request.method != "CONNECT" {
+        // Boxed, so that tunnels, which are many and long-lived, keep no room for it.
+        let mut work = Box::pin(forward::run(exchange, client, &request, kept));
+        return exchange.supervise(work.as_mut()).await;
+    }
+    *kept = None;
+    let work = pin!(async {
+        let mut link = exchange.dial(&request.into_target(), Purpose::Tunnel).await?;
+        exchange.facts().status = Some(200);
+        client.stream.write(b"HTTP/1.1 200 Connection established\r\n\r\n").await?;
+        tunnel::relay(exchange, client, &mut link.conn).await
+    });
+    exchange.supervise(work).await.map(|()| Next::Close)
+}
+
+/// Tells the client why, or resets it if its answer has begun.
+async fn fail(exchange: &Exchange<'_>, client: &mut Conn, failure: &Failure) {
+    let answer = {
+        let mut facts = exchange.facts();
+        facts.status.is_none().then(|| {
+            facts.status = Some(failure.codes().status);
+            refusal::render(failure, facts.method.as_deref() != Some("HEAD"))
+        })
+    };
+    exchange.record(Some(failure));
+    match answer {
+        Some(answer) => client.close_with(answer.as_bytes()).await,
+        None => client.stream.reset_on_drop(),
+    }
+}
+
+/// Drops a link that closes, or speaks, between requests.
+async fn drop_when_stale(kept: &mut Option<Link>) -> Infallible {
+    if let Some(link) = kept {
+        let _ = link.conn.source().wait().await;
+        *kept = None;
+    }
+    std::future::pending().await
+}

@@ -1,0 +1,170 @@
+//! The guard: pure decisions on where the agent may go.
+
+pub mod entry;
+pub mod file;
+mod special;
+
+use std::net::IpAddr;
+
+use self::entry::{Cidr, HostPattern, Mode, Ports};
+use crate::target::{Host, Target};
+
+/// What the operator wrote.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Rules {
+    pub mode: Mode,
+    pub allow_hosts: Vec<HostPattern>,
+    pub deny_hosts: Vec<HostPattern>,
+    pub allow_ports: Vec<Ports>,
+    pub allow_cidrs: Vec<Cidr>,
+    pub deny_cidrs: Vec<Cidr>,
+}
+
+/// The rules, and the facts about this proxy that verdicts depend on.
+#[derive(Clone, Default)]
+pub struct Policy {
+    pub rules: Rules,
+    /// Whether an upstream resolves names, so that their addresses are never seen here.
+    pub chained: bool,
+    /// The addresses of the proxy's own interfaces, which may look public.
+    pub own_addresses: Vec<IpAddr>,
+}
+
+/// Why a destination may be reached.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Pass {
+    /// There is no allow list.
+    Unlisted,
+    Listed(HostPattern),
+    /// Only because the mode is `report`.
+    Reported(Refusal),
+}
+
+/// Why it may not. The text goes to the client, so it holds no address that a lookup gave.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0} matches {1} in DENY_HOSTS")]
+    DeniedHost(Host, HostPattern),
+    #[error("{0} is not in ALLOW_HOSTS")]
+    UnlistedHost(Host),
+    #[error("port {0} is not in ALLOW_PORTS")]
+    UnlistedPort(u16),
+    #[error("the address is in {0} of DENY_CIDRS")]
+    DeniedAddress(Cidr),
+    #[error("the address is {0} and not in ALLOW_CIDRS")]
+    SpecialAddress(&'static str),
+    #[error("{0} is a name on an internal network and not in ALLOW_HOSTS")]
+    InternalName(Host),
+    #[error("the TLS server name {0}")]
+    ServerName(Box<Refusal>),
+    #[error("the TLS server name can't be checked: {0}")]
+    UnreadableHello(&'static str),
+}
+
+impl Refusal {
+    /// The rule's name in audit records and refusals.
+    pub fn rule(&self) -> &'static str {
+        match self {
+            Self::DeniedHost(..) => "deny_hosts",
+            Self::UnlistedHost(_) => "allow_hosts",
+            Self::UnlistedPort(_) => "allow_ports",
+            Self::DeniedAddress(_) => "deny_cidrs",
+            Self::SpecialAddress(_) => "special_address",
+            Self::InternalName(_) => "internal_name",
+            Self::ServerName(_) | Self::UnreadableHello(_) => "server_name",
+        }
+    }
+}
+
+impl Pass {
+    /// The rule's name in audit records.
+    pub fn rule(&self) -> &'static str {
+        match self {
+            Self::Unlisted => "default",
+            Self::Listed(_) => "allow_hosts",
+            Self::Reported(refusal) => refusal.rule(),
+        }
+    }
+}
+
+impl Policy {
+    /// Everything that can be said of a destination before a lookup.
+    pub fn judge(&self, target: &Target) -> Result<Pass, Refusal> {
+        let listed = self.judge_host(&target.host).and_then(|pass| {
+            let ports = &self.rules.allow_ports;
+            let open = ports.is_empty() || ports.iter().any(|ports| ports.contains(target.port));
+            if open { Ok(pass) } else { Err(Refusal::UnlistedPort(target.port)) }
+        });
+        let pass = listed.or_else(|refusal| self.enforce(refusal))?;
+        // These hold in report mode too: building a list must not open the cluster.
+        if let Some(addresses) = target.host.fixed_addresses() {
+            self.permitted(addresses)?;
+        } else if self.chained && self.is_unlisted_internal_name(&target.host) {
+            return Err(Refusal::InternalName(target.host.clone()));
+        }
+        Ok(pass)
+    }
+
+    /// The addresses that may be dialled, or else the first one's refusal.
+    pub fn permitted(&self, mut addresses: Vec<IpAddr>) -> Result<Vec<IpAddr>, Refusal> {
+        let first = addresses.first().copied();
+        addresses.retain(|ip| self.judge_address(*ip).is_ok());
+        if let Some(first) = first.filter(|_| addresses.is_empty()) {
+            self.judge_address(first)?;
+        }
+        Ok(addresses)
+    }
+
+    pub fn judge_address(&self, ip: IpAddr) -> Result<(), Refusal> {
+        let ip = ip.to_canonical();
+        if let Some(denied) = self.rules.deny_cidrs.iter().find(|cidr| cidr.contains(ip)) {
+            return Err(Refusal::DeniedAddress(*denied));
+        }
+        let own = || self.own_addresses.contains(&ip).then_some("the proxy's own");
+        if let Some(kind) = special::address_kind(ip).or_else(own)
+            && !self.rules.allow_cidrs.iter().any(|cidr| cidr.contains(ip))
+        {
+            return Err(Refusal::SpecialAddress(kind));
+        }
+        // Allowing a translator's prefix must not allow all that lies behind it.
+        special::translated(ip).map_or(Ok(()), |inner| self.judge_address(inner.into()))
+    }
+
+    /// Whether a tunnel's ClientHello needs to be read.
+    pub fn has_host_rules(&self) -> bool {
+        !(self.rules.allow_hosts.is_empty() && self.rules.deny_hosts.is_empty())
+    }
+
+    pub fn judge_server_name(&self, name: &Host) -> Result<Pass, Refusal> {
+        self.judge_host(name).or_else(|refusal| self.enforce(Refusal::ServerName(refusal.into())))
+    }
+
+    /// What a refusal by the host and port lists comes to in this mode.
+    pub fn enforce(&self, refusal: Refusal) -> Result<Pass, Refusal> {
+        match self.rules.mode {
+            Mode::Enforce => Err(refusal),
+            Mode::Report => Ok(Pass::Reported(refusal)),
+        }
+    }
+
+    fn judge_host(&self, host: &Host) -> Result<Pass, Refusal> {
+        let find = |list: &[HostPattern]| list.iter().find(|entry| entry.matches(host)).cloned();
+        if let Some(pattern) = find(&self.rules.deny_hosts) {
+            return Err(Refusal::DeniedHost(host.clone(), pattern));
+        }
+        match find(&self.rules.allow_hosts) {
+            Some(pattern) => Ok(Pass::Listed(pattern)),
+            None if self.rules.allow_hosts.is_empty() => Ok(Pass::Unlisted),
+            None => Err(Refusal::UnlistedHost(host.clone())),
+        }
+    }
+
+    fn is_unlisted_internal_name(&self, host: &Host) -> bool {
+        let names_it = |entry: &HostPattern| *entry != HostPattern::Any && entry.matches(host);
+        matches!(host, Host::Name(name) if special::is_internal_name(name))
+            && !self.rules.allow_hosts.iter().any(names_it)
+    }
+}
+
+#[cfg(test)]
+pub mod tests;

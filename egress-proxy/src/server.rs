@@ -1,0 +1,87 @@
+//! The two listeners, the connection limit and the drain.
+
+use std::net::SocketAddr;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sys::resource::{Resource, getrlimit};
+use outrigger_service::http::{accept, bind};
+use outrigger_service::{Fatal, Service};
+use tokio_util::task::TaskTracker;
+
+use crate::conn::{Conn, Side, Transport};
+use crate::exchange::Caller;
+use crate::proxy::Proxy;
+use crate::settings::Settings;
+use crate::{http, socks};
+
+/// Past the limit, this many more connections are told so. The rest are closed.
+const SPARE_CONNECTIONS: usize = 64;
+/// For the spare connections, pipes, lookups, files and the admin listener.
+const OTHER_DESCRIPTORS: u64 = 256;
+/// How long interrupted exchanges get to write their records.
+const LAST_RECORDS: Duration = Duration::from_millis(250);
+
+pub async fn run(mut settings: Settings, service: Service) -> Result<ExitCode, Fatal> {
+    let http_listener = bind("http", settings.http_addr)?;
+    let socks_listener = bind("socks", settings.socks_addr)?;
+    settings.limits.connections = within_descriptors(settings.limits.connections)?;
+    let policy_file = settings.policy_file.take();
+    let proxy = Arc::new(Proxy::new(settings, service.clone()));
+    if let Some(file) = policy_file {
+        tokio::spawn(proxy.clone().follow(file));
+    }
+    service.health.started();
+
+    let open = TaskTracker::new();
+    let caller = |addr: SocketAddr| {
+        let (count, limit) = (open.len(), proxy.limits.connections);
+        (count < limit + SPARE_CONNECTIONS).then_some(Caller { addr, over_limit: count >= limit })
+    };
+    loop {
+        let ((socket, addr), is_http) = tokio::select! {
+            accepted = accept(&http_listener) => (accepted, true),
+            accepted = accept(&socks_listener) => (accepted, false),
+            () = service.shutdown.begun() => break,
+        };
+        if let Some(caller) = caller(addr) {
+            let client = Conn::new(Transport::Plain(socket), Side::Client);
+            open.spawn(serve(proxy.clone(), client, caller, is_http));
+        }
+    }
+
+    drop((http_listener, socks_listener));
+    open.close();
+    tokio::select! {
+        () = open.wait() => {}
+        () = service.shutdown.closing() => {
+            let _ = tokio::time::timeout(LAST_RECORDS, open.wait()).await;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn serve(proxy: Arc<Proxy>, mut client: Conn, caller: Caller, is_http: bool) {
+    proxy.metrics.connections.inc();
+    // A connection that never sends a byte is a probe, and leaves no trace.
+    if proxy.hears_from(&mut client, proxy.limits.handshake(caller.over_limit)).await {
+        if is_http {
+            http::serve(&proxy, &mut client, caller).await;
+        } else {
+            socks::serve(&proxy, &mut client, caller).await;
+        }
+    }
+    proxy.metrics.connections.dec();
+}
+
+/// Lowers the limit to what the descriptors allow, so that clients get a refusal and not a stall.
+fn within_descriptors(wanted: usize) -> Result<usize, Fatal> {
+    let (descriptors, _) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let most = (descriptors.saturating_sub(OTHER_DESCRIPTORS) / 2).max(1);
+    if wanted as u64 <= most {
+        return Ok(wanted);
+    }
+    tracing::warn!("MAX_CONNECTIONS is lowered to {most}: only {descriptors} files may be open");
+    Ok(most as usize)
+}

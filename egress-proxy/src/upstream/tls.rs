@@ -1,0 +1,70 @@
+//! Verified TLS to an `https` upstream.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::{ClientConfig, RootCertStore};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+use crate::conn::Transport;
+use crate::target::Host;
+
+const MAX_CA_FILE_BYTES: u64 = 4 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error("{}: {}", .0.display(), .1)]
+    CaFile(PathBuf, io::Error),
+    #[error("no certificate can be checked against this name")]
+    Name,
+    #[error(transparent)]
+    Config(#[from] rustls::Error),
+}
+
+impl SetupError {
+    /// The setting to mend.
+    pub fn setting(&self) -> &'static str {
+        if matches!(self, Self::CaFile(..)) { "UPSTREAM_CA_FILE" } else { "UPSTREAM_HOST" }
+    }
+}
+
+pub struct Connector {
+    connector: TlsConnector,
+    name: ServerName<'static>,
+}
+
+impl Connector {
+    /// Without a `ca_file` it trusts the built-in public roots, since the image has no others.
+    pub fn new(host: &Host, ca_file: Option<&Path>) -> Result<Self, SetupError> {
+        let roots = match ca_file {
+            Some(path) => read_roots(path).map_err(|why| SetupError::CaFile(path.into(), why))?,
+            None => webpki_roots::TLS_SERVER_ROOTS.iter().cloned().collect(),
+        };
+        let name = host.bare().try_into().map_err(|_| SetupError::Name)?;
+        Ok(Self { connector: Arc::new(config(roots)?).into(), name })
+    }
+
+    pub async fn connect(&self, socket: TcpStream) -> io::Result<Transport> {
+        Ok(Transport::Tls(Box::new(self.connector.connect(self.name.clone(), socket).await?)))
+    }
+}
+
+pub fn config(roots: RootCertStore) -> Result<ClientConfig, rustls::Error> {
+    let provider = CryptoProvider::get_default().expect("installed first thing in main").clone();
+    let builder =
+        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    Ok(builder?.with_root_certificates(roots).with_no_client_auth())
+}
+
+fn read_roots(path: &Path) -> io::Result<RootCertStore> {
+    let pem = outrigger_service::text::read(path, MAX_CA_FILE_BYTES)?;
+    let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates.map_err(io::Error::other)?);
+    if roots.is_empty() { Err(io::Error::other("it holds no PEM certificate")) } else { Ok(roots) }
+}

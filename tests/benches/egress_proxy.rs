@@ -1,0 +1,176 @@
+//! egress-proxy beside squid and tinyproxy, in front of one nginx, all on loopback.
+//!
+//! egress-proxy writes its audit trail to a file, while the peers' logs are off.
+#![allow(clippy::unwrap_used)]
+
+#[path = "../tests/egress_proxy/peers.rs"]
+mod peers;
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::process::{Command, Stdio};
+use std::thread;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use outrigger_tests::bench::{Samples, at_least, mebibytes, millis, row, table, under};
+use outrigger_tests::{Daemon, PATIENCE, binary, command, procfs, run};
+use peers::{Peer, Scratch};
+
+const ROUNDS: usize = 5;
+const CLIENTS: usize = 8;
+const SET_UPS_EACH: usize = 250;
+const LARGE_BYTES: u64 = 1 << 30;
+const IDLE_TUNNELS: usize = 5000;
+const NAMES: [&str; 4] = ["no proxy", "egress-proxy", "squid", "tinyproxy"];
+
+/// The way to the origin.
+#[derive(Clone, Copy)]
+struct Route {
+    proxy: Option<SocketAddr>,
+    origin: SocketAddr,
+}
+
+fn main() {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, most.min(65_536), most).unwrap();
+    let root = Scratch::new();
+    root.write("small", [b'x'; 1024]);
+    File::create(root.path("large")).unwrap().set_len(LARGE_BYTES).unwrap();
+    let (nginx, squid, tinyproxy) = (peers::nginx(&root, ""), peers::squid(""), tinyproxy());
+    let ours = Daemon::start(&mut egress_proxy());
+    ours.ready("admin");
+    let idle = [&ours, &squid.daemon, &tinyproxy.daemon].map(rss);
+    let routes = [None, Some(ours.addr("http")), Some(squid.addr), Some(tinyproxy.addr)]
+        .map(|proxy| Route { proxy, origin: nginx.addr });
+
+    table("egress-proxy: requests for 1 KiB, on 32 keep-alive connections");
+    let [_, own, squid, _] = compare(routes, "requests/s", |route| requests(route, &root));
+    at_least("egress-proxy to squid", own / squid, 2.0, "times");
+
+    table("egress-proxy: CONNECT set-ups, each with one request, from 8 clients");
+    let [_, own, _, tinyproxy] = compare(routes, "tunnels/s", set_ups);
+    at_least("egress-proxy to tinyproxy", own / tinyproxy, 1.0, "times");
+
+    table("egress-proxy: 1 GiB through one tunnel");
+    let [_, own, squid, _] = compare(routes, "GB/s", throughput);
+    at_least("egress-proxy to squid", own / squid, 1.5, "times");
+
+    table("egress-proxy: memory and start-up");
+    for (name, idle) in NAMES[1..].iter().zip(idle) {
+        row(&format!("{name}, idle"), &Samples(vec![idle]), "MiB");
+    }
+    under("Idle RSS", idle[0], 5.0, "MiB");
+    let tunnels: Vec<_> = (0..IDLE_TUNNELS).map(|_| fetch_small(routes[1])).collect();
+    under("RSS with 5,000 idle tunnels that have carried data", rss(&ours), 64.0, "MiB");
+    drop(tunnels);
+    let starts = Samples((0..21).map(|_| start_to_ready()).skip(1).collect());
+    row("Start to ready", &starts, "ms");
+    under("Start to ready", starts.median(), 20.0, "ms");
+}
+
+fn egress_proxy() -> Command {
+    let mut proxy = command(binary("egress-proxy"));
+    proxy.args(["--http-listen-port=0", "--socks-listen-port=0", "--admin-addr=0"]);
+    proxy.args(["--allow-cidrs=127.0.0.1", "--allow-hosts=127.0.0.1", "--max-bytes=1Pi"]);
+    proxy
+}
+
+fn tinyproxy() -> Peer {
+    Peer::start(|dir, port| {
+        let config = format!("Listen 127.0.0.1\nPort {port}\nMaxClients 256\nLogLevel Critical\n");
+        let mut tinyproxy = command("tinyproxy");
+        tinyproxy.args(["-d", "-c", &dir.write("tinyproxy.conf", config)]);
+        tinyproxy
+    })
+}
+
+fn rss(daemon: &Daemon) -> f64 {
+    mebibytes(procfs::rss(daemon.pid()))
+}
+
+/// Measures the routes in turns, after a round of warm-up. Prints them and returns the medians.
+fn compare(routes: [Route; 4], unit: &str, measure: impl Fn(Route) -> f64) -> [f64; 4] {
+    let rounds: Vec<_> = (0..=ROUNDS).map(|_| routes.map(&measure)).collect();
+    std::array::from_fn(|index| {
+        let samples = Samples(rounds[1..].iter().map(|round| round[index]).collect());
+        row(NAMES[index], &samples, unit);
+        samples.median()
+    })
+}
+
+fn requests(Route { proxy, origin }: Route, dir: &Scratch) -> f64 {
+    let path = if proxy.is_some() { format!("http://{origin}/small") } else { "/small".into() };
+    let script = format!("wrk.path = '{path}'\nwrk.headers['Host'] = '{origin}'\n");
+    let report = run(command("wrk")
+        .args(["-t1", "-c32", "-d1s", "-s", &dir.write("request.lua", script)])
+        .arg(format!("http://{}", proxy.unwrap_or(origin))));
+    assert!(!report.contains("Non-2xx"), "{report}");
+    let rate = report.lines().find_map(|line| line.strip_prefix("Requests/sec:"));
+    rate.unwrap().trim().parse().unwrap()
+}
+
+fn set_ups(route: Route) -> f64 {
+    let client = || (0..SET_UPS_EACH).for_each(|_| drop(fetch_small(route)));
+    let took =
+        millis(|| thread::scope(|scope| (0..CLIENTS).for_each(|_| drop(scope.spawn(client)))));
+    (CLIENTS * SET_UPS_EACH) as f64 / took * 1e3
+}
+
+fn throughput(route: Route) -> f64 {
+    let (mut stream, mut buffer) = (open(route), vec![0; 1 << 20]);
+    let mut total = 0;
+    let took = millis(|| {
+        stream.write_all(b"GET /large HTTP/1.0\r\n\r\n").unwrap();
+        while let count @ 1.. = stream.read(&mut buffer).unwrap() {
+            total += count as u64;
+        }
+    });
+    assert!(total > LARGE_BYTES, "only {total} bytes came");
+    total as f64 / took / 1e6
+}
+
+fn open(Route { proxy, origin }: Route) -> TcpStream {
+    let mut stream = TcpStream::connect(proxy.unwrap_or(origin)).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    if proxy.is_some() {
+        ask(&mut stream, &format!("CONNECT {origin} HTTP/1.1\r\nHost: {origin}\r\n\r\n"));
+    }
+    stream
+}
+
+fn fetch_small(route: Route) -> TcpStream {
+    let mut stream = open(route);
+    ask(&mut stream, "HEAD /small HTTP/1.1\r\nHost: localhost\r\n\r\n");
+    stream
+}
+
+/// Sends a request whose answer is a 200 with no body.
+fn ask(stream: &mut TcpStream, request: &str) {
+    stream.write_all(request.as_bytes()).unwrap();
+    let (mut answer, mut length) = ([0; 1024], 0);
+    while !answer[..length].ends_with(b"\r\n\r\n") {
+        let count = stream.read(&mut answer[length..]).unwrap();
+        assert!(count > 0, "the answer was cut");
+        length += count;
+    }
+    assert_eq!(&answer[8..13], b" 200 ");
+}
+
+/// From the spawn to a 200 from `/readyz`.
+fn start_to_ready() -> f64 {
+    let mut proxy = egress_proxy();
+    let mut child = None;
+    let took = millis(|| {
+        let started = child.insert(proxy.stderr(Stdio::piped()).spawn().unwrap());
+        let lines = BufReader::new(started.stderr.as_mut().unwrap()).lines();
+        let mut logs = lines.map(|line| line.unwrap().parse::<serde_json::Value>().unwrap());
+        let admin = logs.find(|line| line["listener"] == "admin").unwrap();
+        let mut stream = TcpStream::connect(admin["addr"].as_str().unwrap()).unwrap();
+        ask(&mut stream, "HEAD /readyz HTTP/1.1\r\nHost: localhost\r\n\r\n");
+    });
+    let mut child = child.unwrap();
+    child.kill().unwrap();
+    child.wait().unwrap();
+    took
+}
