@@ -26,7 +26,7 @@ pub struct InitExit {
 pub fn init(argv: &[OsString]) -> Result<InitExit, SpawnError> {
     let (program, arguments) =
         argv.split_first().ok_or(SpawnError::Invalid("the command is empty"))?;
-    nix::sys::prctl::set_child_subreaper(true).map_err(std::io::Error::from)?;
+    reaper::adopt_orphans();
     let mut signals = Signals::new(FORWARDED.iter().chain(&[SIGCHLD]))?;
     let mut command = std::process::Command::new(program);
     // In a group of its own, a terminal's Ctrl-C reaches it once, and not again through us.

@@ -14,12 +14,13 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::prctl;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
-use crate::reaper::{kill_own_tree, reap};
+use crate::reaper::{adopt_orphans, adopts_orphans, kill_own_tree, reap};
 use crate::sys;
 use crate::wire::{HEAD_BYTES, Order, Report};
 
 /// The `argv[0]` that turns any of our binaries into a keeper.
 pub(crate) const NAME: &str = "outrigger-keeper";
+const ORPHAN_POLL_MS: u8 = 200;
 /// Set once `main` has passed [`enter_keeper`]. Without that, a keeper would start the service.
 pub(crate) static AVAILABLE: AtomicBool = AtomicBool::new(false);
 
@@ -40,8 +41,10 @@ struct Keeper {
 
 impl Keeper {
     fn new() -> io::Result<Self> {
+        // Whatever started our owner may have left it descriptors that children must not get.
+        sys::close_inherited()?;
         nix::unistd::setsid()?;
-        prctl::set_child_subreaper(true)?;
+        adopt_orphans();
         let _ = prctl::set_name(c"keeper");
         // Inherited, so children are the OOM killer's first choice. Of those it takes the largest.
         let _ = std::fs::write("/proc/self/oom_score_adj", "1000");
@@ -134,8 +137,10 @@ impl Keeper {
 fn readable(descriptors: &[&dyn AsFd]) -> io::Result<Vec<bool>> {
     let mut polled: Vec<_> =
         descriptors.iter().map(|fd| PollFd::new(fd.as_fd(), PollFlags::POLLIN)).collect();
+    // An orphan that is not our child ends without a signal to us.
+    let timeout = if adopts_orphans() { PollTimeout::NONE } else { ORPHAN_POLL_MS.into() };
     loop {
-        match poll(&mut polled, PollTimeout::NONE) {
+        match poll(&mut polled, timeout) {
             Err(Errno::EINTR) => {}
             Err(errno) => return Err(errno.into()),
             Ok(_) => return Ok(polled.iter().map(|fd| fd.any().unwrap_or(true)).collect()),

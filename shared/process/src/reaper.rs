@@ -19,7 +19,7 @@ static BACKGROUND: Mutex<BTreeSet<u32>> = Mutex::new(BTreeSet::new());
 pub(crate) fn start_keeper(command: &mut std::process::Command) -> io::Result<u32> {
     let mut known = lock(&KNOWN);
     if known.is_none() {
-        nix::sys::prctl::set_child_subreaper(true)?;
+        adopt_orphans();
         let mut exits = signal(SignalKind::child())?;
         tokio::spawn(async move {
             while exits.recv().await.is_some() {
@@ -37,13 +37,26 @@ pub(crate) fn start_keeper(command: &mut std::process::Command) -> io::Result<u3
     Ok(pid)
 }
 
-/// Collects each child that has ended, with its wait status. Returns whether any child is left.
+/// Makes this process a subreaper. Older gVisor allows that only to PID 1; there the orphans of a
+/// session leader are found by their session instead.
+pub(crate) fn adopt_orphans() {
+    let _ = nix::sys::prctl::set_child_subreaper(true);
+}
+
+pub(crate) fn adopts_orphans() -> bool {
+    nix::sys::prctl::get_child_subreaper().unwrap_or(false)
+}
+
+/// Collects each child that has ended, with its wait status. Returns whether anything is left
+/// below this process.
 pub(crate) fn reap(mut ended: impl FnMut(u32, i32)) -> bool {
     loop {
         match crate::sys::wait_any() {
             Ok(Some((pid, status))) => ended(pid, status),
             Ok(None) => return true,
-            Err(_) => return false,
+            Err(_) => {
+                return !adopts_orphans() && !tree::descendants(std::process::id()).is_empty();
+            }
         }
     }
 }

@@ -44,6 +44,17 @@ pub(crate) fn register(fd: OwnedFd, interest: Interest) -> io::Result<AsyncFd<Fi
     Ok(unsafe { AsyncFd::register_with_interest(File::from(fd), interest) }?)
 }
 
+/// Closes every descriptor above stderr. Only for the start of a keeper, which owns none yet.
+pub(crate) fn close_inherited() -> io::Result<()> {
+    let entries = std::fs::read_dir("/proc/self/fd")?.flatten();
+    let open: Vec<RawFd> = entries.filter_map(|fd| fd.file_name().to_str()?.parse().ok()).collect();
+    for fd in open.into_iter().filter(|fd| *fd > libc::STDERR_FILENO) {
+        // SAFETY: nothing in this process refers to them, and the listing's own is closed already.
+        unsafe { libc::close(fd) };
+    }
+    Ok(())
+}
+
 /// How many bytes wait in a pipe.
 pub(crate) fn waiting_bytes(pipe: BorrowedFd) -> io::Result<usize> {
     let mut count: libc::c_int = 0;

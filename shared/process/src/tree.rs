@@ -101,10 +101,13 @@ fn listed_children(pid: u32) -> Vec<u32> {
 fn children_by_parent() -> HashMap<u32, Vec<u32>> {
     let mut table = HashMap::<_, Vec<_>>::new();
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-    for pid in entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
-        if let Some(stat) = stat(pid) {
-            table.entry(stat.parent).or_default().push(pid);
-        }
+    let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    let all: HashMap<u32, Stat> = pids.filter_map(|pid| Some((pid, stat(pid)?))).collect();
+    for (&pid, stat) in &all {
+        // With no subreaper an orphan falls to PID 1, and only its session tells whose it is.
+        let has_leader = stat.session != pid && all.get(&stat.session).is_some_and(|it| !it.ended);
+        let is_orphan = stat.parent == 1 && has_leader && !stat.ended;
+        table.entry(if is_orphan { stat.session } else { stat.parent }).or_default().push(pid);
     }
     table
 }
@@ -112,6 +115,7 @@ fn children_by_parent() -> HashMap<u32, Vec<u32>> {
 #[derive(Debug, PartialEq)]
 struct Stat {
     parent: u32,
+    session: u32,
     ended: bool,
 }
 
@@ -125,9 +129,10 @@ fn parse_stat(line: &[u8]) -> Option<Stat> {
     let mut fields = fields.split_ascii_whitespace();
     let zombie = matches!(fields.next()?, "Z" | "X");
     let parent = fields.next()?.parse().ok()?;
+    let session = fields.nth(1)?.parse().ok()?;
     // A process whose first thread has left shows as a zombie while its other threads run.
-    let threads: u32 = fields.nth(15)?.parse().ok()?;
-    Some(Stat { parent, ended: zombie && threads <= 1 })
+    let threads: u32 = fields.nth(13)?.parse().ok()?;
+    Some(Stat { parent, session, ended: zombie && threads <= 1 })
 }
 
 #[cfg(test)]
@@ -137,7 +142,7 @@ mod tests {
     #[test]
     fn a_name_cannot_forge_the_parent_or_the_state() {
         let line = b"7 (x) Z 1 \xff) S 42 7 7 0 -1 0 0 0 0 0 0 0 0 0 20 0 1 0 5";
-        assert_eq!(parse_stat(line), Some(Stat { parent: 42, ended: false }));
+        assert_eq!(parse_stat(line), Some(Stat { parent: 42, session: 7, ended: false }));
     }
 
     #[test]
