@@ -78,8 +78,11 @@ run() (
 )
 
 # Passes input on, until an empty line. The end of our own stdin means that the link is lost.
+# SIGTERM says that the command has exited. The exec then stays open until the proxy closes it,
+# since podman can lose the last output of one that ends first.
 feed() {
     trap '' PIPE
+    trap 'cat >/dev/null; release' TERM
     read -r o_text o_pid </proc/self/stat
     echo "$o_text"
     read -r o_pid
@@ -88,6 +91,7 @@ feed() {
     done
     trap '' TERM
     end_tree
+    release
 }
 
 fed_run() {
@@ -99,10 +103,18 @@ fed_run() {
     say exit $o_status >&4
 }
 
-# Once the proxy has gone, the second cat keeps background jobs from dying of SIGPIPE.
+# Once the proxy has gone, the second cat keeps background jobs from blocking or dying of SIGPIPE.
 relay() {
-    cat
+    OUTRIGGER_EXEC=relay$o_token cat
     cat >/dev/null
+}
+
+# Moves both relays on to their second cat.
+release() {
+    o_token=relay$o_token o_seen=
+    # shellcheck disable=SC2086
+    members && kill $o_live
+    exit
 }
 
 if [ "$o_mode" = end ]; then
@@ -131,7 +143,7 @@ if [ "$o_mode" = tty ]; then
     exec 4>&2 2>/dev/null
     run "$@"
     say exit $?
-    exit
+    exec sleep 1
 fi
 
 { { feed | fed_run "$@"; } 4>&1 >&3 3>&- 2>/dev/null | relay >&2 2>/dev/null 3>&-; } 3>&1 | relay 2>/dev/null

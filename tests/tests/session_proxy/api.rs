@@ -1,0 +1,147 @@
+//! The parts of `/exec` that no backend changes: forms, limits, replay and audit.
+
+use std::io::{BufRead, BufReader};
+
+use outrigger_tests::{command, run, wait_until};
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use crate::proxy::{Proxy, refusal};
+
+#[test]
+fn curl_needs_no_flags() {
+    let proxy = Proxy::local(&[]);
+    let body = r#"{"command":"pwd","cwd":"/"}"#;
+    let output = run(command("curl").args(["-sN", &format!("{}/exec", proxy.url), "-d", body]));
+    assert!(output.starts_with("/\n\n---EXIT---\n{\"exit\":0,"), "{output}");
+    assert!(output.ends_with("\"exitCode\":0}\n"), "{output}");
+}
+
+#[test]
+fn server_sent_events_have_ids_heartbeats_and_resume() {
+    let proxy = Proxy::local(&[("EXEC_HEARTBEAT_SECONDS", "50ms")]);
+    let request = proxy.exec(json!({ "command": "echo a; cat", "keep_stdin_open": true }));
+    let reply = request.header("accept", "text/event-stream").send().unwrap();
+    assert_eq!(reply.headers()["content-type"], "text/event-stream");
+    let id = reply.headers()["x-exec-id"].to_str().unwrap().to_owned();
+    let mut lines = BufReader::new(reply).lines().map(Result::unwrap);
+    assert!(lines.any(|line| line == "id: 0"));
+    assert_eq!(lines.next().unwrap(), r#"data: {"stdout":"a\n","seq":0}"#);
+    assert!(lines.any(|line| line == ": heartbeat"));
+    assert!(proxy.follow(&id, 1).any(|event| event == json!({ "heartbeat": true })));
+
+    proxy.feed(&id, "?eof=1", "b");
+    let resumed = proxy.request(Method::GET, &format!("/exec/{id}?from=0"));
+    let resumed = resumed.header("accept", "text/event-stream").header("last-event-id", "0");
+    let text = resumed.send().unwrap().text().unwrap();
+    let ids: Vec<_> = text.lines().filter(|line| line.starts_with("id: ")).collect();
+    assert_eq!(ids, ["id: 1", "id: 2"], "{text}");
+}
+
+#[test]
+fn a_replay_says_what_it_lacks() {
+    let proxy = Proxy::local(&[]);
+    let id = proxy.detach("seq 900000");
+    wait_until("the end", || proxy.listed(&id)["running"] == false);
+    let mut events = proxy.follow(&id, 0);
+    let (gap, first) = (events.next().unwrap(), events.next().unwrap());
+    assert_eq!(gap, json!({ "gap": { "from": 0, "to": first["seq"] } }));
+    let (rest, last) = events.finish();
+    assert!(rest.ends_with("\n900000\n") && rest.len() <= 1 << 20);
+    assert_eq!((&last["exit"], &last["truncated"]), (&json!(0), &json!(true)));
+    assert!(proxy.get(&format!("/exec/{id}")).text().unwrap().ends_with("\"truncated\":true}\n"));
+}
+
+#[test]
+fn a_follower_that_never_reads_silences_no_other() {
+    let proxy = Proxy::local(&[]);
+    let id = proxy.detach("sleep 0.2; head -c 100000000 /dev/zero; exit 5");
+    let _dead = proxy.get(&format!("/exec/{id}"));
+    let text = proxy.get(&format!("/exec/{id}")).text().unwrap();
+    assert!(text.lines().last().unwrap().starts_with("{\"exit\":5,"));
+}
+
+#[test]
+fn quick_commands_do_not_push_out_a_detached_result() {
+    let proxy = Proxy::local(&[]);
+    let id = proxy.detach("echo kept");
+    proxy.follow(&id, 0).finish();
+    for _ in 0..120 {
+        proxy.sh("head -c 50000 /dev/zero | tr '\\0' x");
+    }
+    assert_eq!(proxy.follow(&id, 0).finish().0, "kept\n");
+    assert_eq!(proxy.get("/exec").json::<Value>().unwrap()["runs"].as_array().unwrap().len(), 101);
+}
+
+#[test]
+fn too_many_commands_get_429_until_one_ends() {
+    let proxy = Proxy::local(&[("MAX_CONCURRENT_EXECS", "2")]);
+    let ids = [proxy.detach("sleep 120"), proxy.detach("sleep 120")];
+    let reply = proxy.exec(json!({ "command": "true" })).send().unwrap();
+    assert_eq!(reply.headers()["retry-after"], "1");
+    assert!(refusal(reply, 429).contains("MAX_CONCURRENT_EXECS"));
+    proxy.delete(&ids[0]);
+    assert_eq!(proxy.sh("echo in"), "in\n");
+    proxy.delete(&ids[1]);
+}
+
+#[test]
+fn a_stalled_reader_gives_its_slot_back_at_the_timeout() {
+    let proxy = Proxy::local(&[("MAX_CONCURRENT_EXECS", "1"), ("EXEC_TIMEOUT_SECONDS", "1")]);
+    let stalled = proxy.exec(json!({ "command": "cat /dev/zero" })).send().unwrap();
+    let id = stalled.headers()["x-exec-id"].to_str().unwrap().to_owned();
+    wait_until("the timeout", || proxy.listed(&id)["timed_out"] == true);
+    assert_eq!(proxy.run(json!({ "command": "sleep 1.2", "timeout_seconds": 0 }))["exit"], 0);
+    assert!(stalled.text().unwrap().ends_with("\"exitCode\":-1}\n"));
+}
+
+#[test]
+fn the_rate_limit_answers_429() {
+    let proxy = Proxy::local(&[("MAX_EXECS_PER_SECOND", "1"), ("MAX_CONCURRENT_EXECS", "99")]);
+    let mut replies = (0..50).map(|_| proxy.exec(json!({ "command": "true" })).send().unwrap());
+    assert_eq!(replies.next().unwrap().status(), 200);
+    let refused = replies.find(|reply| reply.status() != 200).unwrap();
+    assert_eq!(refused.headers()["retry-after"], "1");
+    assert!(refusal(refused, 429).contains("MAX_EXECS_PER_SECOND"));
+}
+
+#[test]
+fn the_body_limit_is_exact() {
+    let proxy = Proxy::local(&[]);
+    let overhead = json!({ "command": "wc -c", "stdin": "" }).to_string().len();
+    let body = |size: usize| json!({ "command": "wc -c", "stdin": "x".repeat(size - overhead) });
+    assert_eq!(proxy.run(body(16 << 20))["stdout"], format!("{}\n", (16 << 20) - overhead));
+    assert!(refusal(proxy.exec(body((16 << 20) + 1)).send().unwrap(), 413).contains("16 MiB"));
+}
+
+#[test]
+fn mistakes_are_named() {
+    let proxy = Proxy::local(&[]);
+    let post = |body| proxy.exec(body).header("idempotency-key", "k").send().unwrap();
+    assert!(refusal(post(json!({ "command": "ls", "pod": "other" })), 400).contains("`pod`"));
+    post(json!({ "command": "true" }));
+    assert!(refusal(post(json!({ "command": "false" })), 422).contains("Idempotency-Key"));
+    assert!(refusal(proxy.get("/exec/none"), 404).contains("none"));
+    assert!(refusal(proxy.get("/exec/none?from=x"), 400).starts_with("from: "));
+    assert!(refusal(proxy.feed(&proxy.detach("true"), "", "x"), 409).contains("keep_stdin_open"));
+    assert!(refusal(proxy.get("/nowhere"), 404).contains("/nowhere"));
+    assert!(refusal(proxy.request(Method::PUT, "/exec").send().unwrap(), 405).contains("PUT"));
+}
+
+#[test]
+fn each_run_is_audited_and_its_text_only_on_request() {
+    let dir = tempfile::tempdir().unwrap();
+    let file = dir.path().join("logs/audit.jsonl");
+    let mut proxy = Proxy::local(&[("AUDIT_LOG", file.to_str().unwrap())]);
+    let events = proxy.events(json!({ "command": "exit 4 # hunter2", "env": { "A": "hunter2" } }));
+    let record = proxy.daemon.wait_for_audit(|record| record["id"] == *events.id);
+    assert_eq!((&record["v"], &record["event"]), (&json!(1), &json!("exec")));
+    assert_eq!((&record["exit_code"], &record["outcome"]), (&json!(4), &json!("failed")));
+    assert!(proxy.daemon.stop().success());
+    assert_eq!(std::fs::read_to_string(file).unwrap(), proxy.daemon.stdout());
+    assert!(!(proxy.daemon.stdout() + &proxy.daemon.stderr()).contains("hunter2"));
+
+    let proxy = Proxy::local(&[("AUDIT_COMMANDS", "yes")]);
+    proxy.sh("true\n# \"");
+    proxy.daemon.wait_for_audit(|record| record["command"] == "true\n# \"");
+}

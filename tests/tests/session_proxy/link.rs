@@ -1,0 +1,115 @@
+//! A link that breaks: no false 0, no survivor, no second run.
+
+use outrigger_apiserver::{ApiServer, Ending, Fault, Protocol};
+use outrigger_tests::wait_until;
+use serde_json::json;
+
+use crate::proxy::Sleeper;
+use crate::site::{Site, Way};
+
+const WAYS: [Way; 2] = [Way::Engine, Way::Wrapper];
+
+pub fn loses_the_command_and_recovers(site: &Site, fault: impl FnOnce()) {
+    let (sleeper, marker) = (Sleeper::new(), format!("ran{}", fastrand::u32(..)));
+    let script = format!("echo x >>{marker}; (setsid {sleeper} &); echo early; {sleeper}");
+    let mut events = site.proxy.events(json!({ "command": script }));
+    events.wait_for("early\n");
+    sleeper.wait_for(2);
+    fault();
+    let last = events.finish().1;
+    assert_eq!(last["exit"], -1);
+    assert!(last["error"].as_str().unwrap().contains("lost"), "{last}");
+    sleeper.wait_for(0);
+    assert_eq!(site.proxy.sh(&format!("cat {marker}")), "x\n");
+}
+
+#[test]
+fn however_the_stream_ends() {
+    for way in WAYS {
+        let site = Site::double(way, Protocol::V4, &[]);
+        for ending in [Ending::Cut, Ending::NoStatus, Ending::FalseSuccess] {
+            loses_the_command_and_recovers(&site, || site.api().end_execs(ending));
+        }
+    }
+}
+
+#[test]
+fn when_it_freezes() {
+    for way in WAYS {
+        let site = Site::double(way, Protocol::V5, &[("LINK_TIMEOUT_SECONDS", "4")]);
+        loses_the_command_and_recovers(&site, || site.api().freeze_execs());
+    }
+}
+
+#[test]
+#[ignore = "needs make test-system"]
+fn when_it_is_cut_in_front_of_containerd() {
+    for way in WAYS {
+        for protocol in [Protocol::V4, Protocol::V5] {
+            let site = Site::containerd(way, protocol, |spec| spec);
+            loses_the_command_and_recovers(&site, || site.api().cut_execs());
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs make test-system"]
+fn the_wrapper_leaves_no_process_behind() {
+    let sites = [Site::containerd(Way::Wrapper, Protocol::V4, |spec| spec), Site::docker(Way::Wrapper, |spec| spec)];
+    for site in sites {
+        let count = || site.proxy.sh("sleep 0.2; ps | wc -l").trim().parse::<u32>().unwrap();
+        let before = count();
+        for tty in [false, true, false] {
+            site.proxy.run(json!({ "command": "echo x", "stdin": "y", "tty": tty }));
+            site.proxy.run(json!({ "command": "sleep 120", "timeout_seconds": 0.1, "tty": tty }));
+        }
+        wait_until("the old number of processes", || count() <= before);
+    }
+}
+
+#[test]
+fn pings_keep_a_quiet_command_alive() {
+    std::thread::scope(|scope| {
+        for way in WAYS {
+            scope.spawn(move || {
+                let site = Site::double(way, Protocol::V4, &[("LINK_TIMEOUT_SECONDS", "4")]);
+                assert_eq!(site.proxy.sh("sleep 6; echo ok"), "ok\n");
+            });
+        }
+    });
+}
+
+#[test]
+fn half_an_input_is_not_taken_for_all_of_it() {
+    for way in WAYS {
+        let (site, sleeper) = (Site::double(way, Protocol::V5, &[]), Sleeper::new());
+        let script = format!("{sleeper} & cat && : >complete");
+        let mut events = site
+            .proxy
+            .events(json!({ "command": script, "stdin": "half", "keep_stdin_open": true }));
+        events.wait_for("half");
+        sleeper.wait_for(1);
+        site.api().cut_execs();
+        sleeper.wait_for(0);
+        assert!(!site.dir.path().join("complete").exists());
+    }
+}
+
+#[test]
+fn background_jobs_and_a_live_link_outlast_the_api() {
+    let site = Site::double(Way::Engine, Protocol::V5, &[]);
+    let api: &ApiServer = site.api();
+    site.proxy
+        .sh("(for i in $(seq 600); do [ -e wake ] && break; sleep 0.1; done; echo x; : >woken) &");
+    api.cut_execs();
+    wait_until("a new link", || site.proxy.daemon.stderr().matches("connected to").count() == 2);
+    std::fs::write(site.dir.path().join("wake"), "").unwrap();
+    wait_until("the background job", || site.dir.path().join("woken").exists());
+
+    let failing = api.inject("list pods", 1000, Fault::Status(500));
+    wait_until("a failed look-up", || {
+        api.drop_watches();
+        failing.hits() > 0
+    });
+    assert_eq!(site.proxy.sh("echo still"), "still\n");
+}

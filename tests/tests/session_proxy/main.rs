@@ -1,0 +1,13 @@
+//! session-proxy, as its clients see it.
+#![allow(clippy::unwrap_used)]
+
+mod api;
+mod behaviour;
+mod docker;
+mod kubernetes;
+mod link;
+mod mcp;
+mod process;
+mod proxy;
+mod service;
+mod site;

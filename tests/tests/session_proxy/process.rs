@@ -1,0 +1,87 @@
+//! The process engine under pressure.
+
+use nix::sys::signal::Signal;
+use outrigger_tests::{procfs, wait_until};
+use serde_json::json;
+
+use crate::proxy::{Proxy, Sleeper};
+
+#[test]
+fn orphans_are_reaped_and_keepers_are_reused() {
+    let proxy = Proxy::local(&[]);
+    for _ in 0..100 {
+        proxy.sh("(sleep 0.1 &)");
+    }
+    proxy.sh("true");
+    wait_until("only spare keepers", || {
+        let left = procfs::descendants(proxy.daemon.pid());
+        left.len() <= 8 && left.iter().all(|pid| procfs::command_line(*pid) == "outrigger-keeper")
+    });
+    assert_eq!(proxy.sh("echo $PPID"), proxy.sh("echo $PPID"));
+}
+
+#[test]
+fn commands_start_clean_and_are_the_oom_killers_first_choice() {
+    let proxy = Proxy::local(&[]);
+    assert_eq!(proxy.sh("cat /proc/self/oom_score_adj"), "1000\n");
+    assert_eq!(proxy.sh("ls /proc/$$/fd; :"), "0\n1\n2\n");
+    assert_eq!(proxy.sh("yes | head -1; sh -c 'kill -INT $$'; echo $?"), "y\n130\n");
+}
+
+#[test]
+fn killing_or_stopping_the_keeper_is_no_way_out() {
+    let (proxy, sleeper) = (Proxy::local(&[]), Sleeper::new());
+    let script = format!("(setsid {sleeper} &); read go; kill -9 $PPID; exec {sleeper}");
+    let events = proxy.events(json!({ "command": script, "keep_stdin_open": true }));
+    sleeper.wait_for(1);
+    proxy.feed(&events.id, "", "\n");
+    let last = events.finish().1;
+    assert_eq!((&last["exit"], sleeper.count()), (&json!(-1), 0));
+    assert!(last["error"].as_str().unwrap().contains("unknown"), "{last}");
+
+    let id = proxy.detach(&format!("kill -STOP $PPID; exec {sleeper}"));
+    sleeper.wait_for(1);
+    assert_eq!(proxy.delete(&id)["exit"], 143);
+}
+
+#[test]
+fn a_process_that_keeps_moving_is_caught() {
+    let dir = tempfile::tempdir().unwrap();
+    let hop = "trap '' TERM; echo $1 >>hops; [ $1 -lt 20000 ] && setsid sh hop $(($1 + 1)) &";
+    std::fs::write(dir.path().join("hop"), hop).unwrap();
+    let proxy = Proxy::local(&[("WORKSPACE_DIR", dir.path().to_str().unwrap())]);
+    let id = proxy.detach("sh hop 0; sleep 120");
+    wait_until("some hops", || {
+        dir.path().join("hops").metadata().is_ok_and(|file| file.len() > 50)
+    });
+    proxy.delete(&id);
+    let left = procfs::descendants(proxy.daemon.pid());
+    assert_eq!(
+        left.into_iter().map(procfs::command_line).collect::<Vec<_>>(),
+        ["outrigger-keeper"]
+    );
+}
+
+#[test]
+fn commands_do_not_outlive_a_killed_proxy() {
+    let (proxy, sleeper) = (Proxy::local(&[]), Sleeper::new());
+    proxy.detach(&format!("(setsid {sleeper} &); {sleeper}"));
+    sleeper.wait_for(2);
+    proxy.daemon.signal(Signal::SIGKILL);
+    sleeper.wait_for(0);
+}
+
+#[test]
+fn a_terminals_background_job_lives_until_the_proxy_stops() {
+    let (mut proxy, sleeper) = (Proxy::local(&[]), Sleeper::new());
+    assert_eq!(proxy.run(json!({ "command": format!("{sleeper} &"), "tty": true }))["exit"], 0);
+    sleeper.wait_for(1);
+    assert!(proxy.daemon.stop().success());
+    assert_eq!(sleeper.count(), 0);
+}
+
+#[test]
+fn a_real_time_signal_is_a_status_like_any_other() {
+    let result = Proxy::local(&[]).run(json!({ "command": "kill -40 $$" }));
+    assert_eq!((&result["exit"], &result["signal"]), (&json!(168), &json!(40)));
+}
