@@ -242,7 +242,10 @@ impl Server {
             Phase::Stopped => Some(Err(self.stopped())),
             _ if state.failed_starts > failed_starts => state.last_error.clone().map(Err),
             Phase::Waiting(until) if *until > Instant::now() + RESTART_PATIENCE => {
-                state.last_error.clone().map(Err)
+                let seconds = (*until - Instant::now()).as_secs();
+                let last = state.last_error.as_ref()?.message();
+                Some(Err(self
+                    .fault(format!("is down and starts again in {seconds} s. Last time, {last}"))))
             }
             _ => None,
         }

@@ -19,6 +19,8 @@ const MAX_ASKS: usize = 256;
 const HOLD: Duration = Duration::from_secs(30);
 /// When every call may be waiting for an answer, none will end until one is refused.
 const HOLD_WHEN_ALL_WAIT: Duration = Duration::from_secs(2);
+/// Requests this close together are taken to be one call's.
+const AT_ONCE: Duration = Duration::from_secs(1);
 
 /// A request from the server. Dropping it answers that no client can serve it.
 pub struct Ask {
@@ -30,9 +32,10 @@ pub struct Ask {
 
 /// The connection's note of an unanswered request.
 pub(super) struct Open {
-    /// The call that it was handed to.
-    call: Option<u64>,
-    held: bool,
+    /// The calls that it may belong to.
+    suspects: Vec<u64>,
+    /// When it went to a client. `None` while it is held.
+    handed: Option<Instant>,
     _withdraw: DropGuard,
 }
 
@@ -78,12 +81,19 @@ impl Table {
         calls.iter().all(|id| caller(id) == caller(newest)).then_some(*newest)
     }
 
-    /// The calls that may have caused a new request. One that waits for an answer is the least likely.
+    /// The calls that may have caused a new request. One that already waits for an answer rarely
+    /// asks again, except when it asks several things at once.
     fn suspects(&self) -> Vec<u64> {
         let all = self.client_calls();
-        let waits = |id: &u64| self.asks.values().any(|ask| ask.call == Some(*id));
+        let handed =
+            || self.asks.values().filter_map(|ask| Some((ask.handed?, *ask.suspects.first()?)));
+        let waits = |id: &u64| handed().any(|(_, call)| call == *id);
         let running: Vec<_> = all.iter().copied().filter(|id| !waits(id)).collect();
-        if running.is_empty() { all } else { running }
+        match handed().max() {
+            _ if !running.is_empty() => running,
+            Some((when, call)) if when.elapsed() < AT_ONCE && all.contains(&call) => vec![call],
+            _ => all,
+        }
     }
 }
 
@@ -96,9 +106,13 @@ impl Connection {
         }
         let suspects = stream.map_or_else(|| table.suspects(), |call| vec![call]);
         let withdrawn = CancellationToken::new();
-        let open = Open { call: None, held: true, _withdraw: withdrawn.clone().drop_guard() };
+        let open = Open {
+            suspects: suspects.clone(),
+            handed: None,
+            _withdraw: withdrawn.clone().drop_guard(),
+        };
         table.asks.insert(id.clone(), open);
-        let held = table.asks.values().filter(|ask| ask.held).count();
+        let held = table.asks.values().filter(|ask| ask.handed.is_none()).count();
         drop(table);
 
         let ask = Ask { call, id, connection: self.clone(), withdrawn };
@@ -117,9 +131,9 @@ impl Connection {
         if call.is_none() && !left.is_empty() {
             return Some(ask);
         }
-        if let Some(open) = table.asks.get_mut(&ask.id) {
-            (open.call, open.held) = (call, false);
-        }
+        // If it has been withdrawn, dropping it takes no lock.
+        let open = table.asks.get_mut(&ask.id)?;
+        (open.suspects, open.handed) = (call.into_iter().collect(), Some(Instant::now()));
         let events = call.and_then(|id| Some(table.calls.get(&id)?.events.clone()));
         // Dropping an ask takes the lock.
         drop(table);
@@ -153,10 +167,17 @@ impl Connection {
         lock(&self.table).asks.remove(id);
     }
 
+    /// Refuses what a cancelled call may have asked, or it would be put to whoever is left.
     pub(super) fn abandon_asks_of(&self, call: u64) {
         let mut table = lock(&self.table);
-        for (id, _) in table.asks.extract_if(|_, ask| ask.call == Some(call)) {
-            self.post(Message::Response(id, Fault::internal("the call was cancelled").into()), 0);
+        for (id, _) in table.asks.extract_if(|_, ask| ask.suspects.contains(&call)) {
+            self.post(
+                Message::Response(
+                    id,
+                    Fault::internal("the call that this may belong to was cancelled").into(),
+                ),
+                0,
+            );
         }
     }
 

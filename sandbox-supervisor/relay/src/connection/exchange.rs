@@ -74,9 +74,10 @@ impl Exchange {
 
 impl Drop for Exchange {
     fn drop(&mut self) {
-        if self.connection.end_call(self.id).is_some() && self.cancellable {
+        if self.connection.is_waiting_for(self.id) && self.cancellable {
             self.connection.notify(Call::new(CANCELLED, object! { "requestId": self.id }));
             self.connection.abandon_asks_of(self.id);
         }
+        self.connection.end_call(self.id);
     }
 }

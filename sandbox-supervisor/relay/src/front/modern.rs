@@ -158,6 +158,8 @@ impl Request {
                 Event::Ask(ask) => {
                     match protocol::missing_capability(&self.capabilities, &ask.call) {
                         None if call.can_wait() && is_input_request(&ask) => call.add(ask),
+                        // The server is told that there are none, which is no refusal.
+                        _ if ask.call.method == "roots/list" => {}
                         // The server is refused, and may have another way.
                         missing => lacking = missing.or(lacking),
                     }

@@ -154,7 +154,7 @@ impl Remote {
         response: Response,
     ) -> Result<(), Fault> {
         let status = response.status();
-        self.check_session(status)?;
+
         if let Some(session) = response.headers().get(headers::SESSION)
             && opening.is_some()
             && status.is_success()
@@ -175,6 +175,12 @@ impl Remote {
                 .fault("sent a reply that is larger than the limit of 16 MiB"));
         }
         let excerpt = String::from_utf8_lossy(&body[..body.len().min(300)]);
+        // The specification says 404, but many servers say 400.
+        let is_about_session =
+            status == StatusCode::BAD_REQUEST && excerpt.to_lowercase().contains("session");
+        if status == StatusCode::NOT_FOUND || is_about_session {
+            self.session_is_gone()?;
+        }
         let refusal = self.connection.fault(format!("answered HTTP {status}: {}", excerpt.trim()));
         match (Message::parse(body.clone()), opening) {
             (Ok((messages, _)), _) => {
@@ -189,8 +195,8 @@ impl Remote {
     }
 
     /// A server that has forgotten our session needs a new handshake, as after a crash.
-    fn check_session(&self, status: StatusCode) -> Result<(), Fault> {
-        if status != StatusCode::NOT_FOUND || self.session.get().is_none() {
+    fn session_is_gone(&self) -> Result<(), Fault> {
+        if self.session.get().is_none() {
             return Ok(());
         }
         let fault = self.connection.fault("has forgotten its session; a new one is being opened");

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::http::Method;
 use axum::http::header::ACCEPT;
-use axum::http::{Method, StatusCode};
 use bytes::Bytes;
 use reqwest::Response;
 use tokio::time::{Instant, sleep};
@@ -50,7 +50,7 @@ impl Remote {
                 Ok(response) if response.status().is_server_error() => {}
                 // It had a stream for this session, so now it has forgotten the session.
                 Ok(response) if offered && matches!(response.status().as_u16(), 400 | 404) => {
-                    return drop(self.check_session(StatusCode::NOT_FOUND));
+                    return drop(self.session_is_gone());
                 }
                 Ok(_) => return,
                 Err(_) => {}

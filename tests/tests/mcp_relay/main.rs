@@ -1,0 +1,15 @@
+//! Hosted MCP servers, through the real sandbox-supervisor.
+#![allow(clippy::unwrap_used)]
+
+mod catalogue;
+mod client;
+mod config;
+mod conformance;
+mod crashes;
+mod http;
+mod messages;
+mod pod;
+mod questions;
+mod remote;
+mod sdks;
+mod subscriptions;

@@ -1,0 +1,97 @@
+//! Entries with a `url`.
+
+use outrigger_tests::{Daemon, command, fixture, free_port, tool, wait_for, wait_for_port};
+use serde_json::json;
+
+use crate::client::text;
+use crate::pod::{LEGACY, MODERN, Pod, folder, server};
+
+/// A server written with the Python SDK, on a port of its own.
+fn sdk_server(transport: &str, port: u16) -> Daemon {
+    let mut python = command(tool("mcp-python", "python"));
+    let daemon = Daemon::start(
+        python.arg(fixture("mcp_relay/sdk_server.py")).args([transport, &port.to_string()]),
+    );
+    wait_for_port(port);
+    daemon
+}
+
+#[test]
+fn a_real_server_is_reached_over_each_transport_and_after_its_restart() {
+    let (port, old_port) = (free_port(), free_port());
+    let (mut streamable, _old) = (sdk_server("streamable-http", port), sdk_server("sse", old_port));
+    let url = format!("http://127.0.0.1:{port}/mcp");
+    let pod = Pod::start(json!({
+        "legacy": { "type": "http", "url": url, "era": "legacy" },
+        "modern": { "type": "http", "url": url, "era": "modern" },
+        "sse": { "type": "sse", "url": format!("http://127.0.0.1:{old_port}/sse") },
+    }));
+    for version in [MODERN, LEGACY] {
+        for name in ["legacy", "modern", "sse"] {
+            let params = json!({ "name": "add", "arguments": { "a": 2, "b": 3 }, "_meta": { "progressToken": "p" } });
+            let mut messages = pod.client(name, version).send("tools/call", params);
+            assert_eq!(
+                messages.expect("notifications/progress")["params"]["progressToken"],
+                "p",
+                "{name}"
+            );
+            assert_eq!(text(&messages.result()), "5");
+        }
+    }
+    assert_eq!(
+        [&pod.status("legacy")["protocol_version"], &pod.status("modern")["protocol_version"]],
+        [LEGACY, MODERN]
+    );
+
+    let client = pod.client("legacy", LEGACY);
+    streamable.signal(nix::sys::signal::Signal::SIGKILL);
+    streamable.wait();
+    assert!(client.begin("add", json!({})).error().contains("can't be reached"));
+    let _again = sdk_server("streamable-http", port);
+    let sum = wait_for("a new session", || {
+        client.begin("add", json!({ "a": 1, "b": 1 })).reply().get("result").map(text)
+    });
+    assert_eq!(sum, "2");
+}
+
+#[test]
+fn questions_updates_and_cancellation_cross_a_second_hop() {
+    for era in ["legacy", "modern"] {
+        let far = Pod::of(LEGACY);
+        let pod = Pod::start(json!({ "it": { "url": far.endpoint("it"), "era": era } }));
+        let client = pod.client("it", LEGACY);
+        assert!(client.call("routed", json!({ "region": "süd" })).contains("region"));
+
+        let mut call = client.begin("test_elicitation", json!({ "message": "?" }));
+        let answer = json!({ "action": "accept", "content": { "name": "Ada" } });
+        client.tell(json!({ "id": call.expect("elicitation/create")["id"], "result": answer }));
+        assert!(text(&call.result()).contains("Ada"));
+
+        let mut stream = client.listen(&["test://a"]);
+        client.call("touch", json!({ "uri": "test://a" }));
+        stream.expect("notifications/resources/updated");
+
+        drop(pod.client("it", MODERN).begin_wait(json!({ "until": "never" })));
+        client.wait_for_state("cancelled", json!(["never"]));
+    }
+}
+
+#[test]
+fn the_pods_proxy_carries_the_call_with_its_headers() {
+    // A supervisor takes a request for any host, so it can be the proxy and the origin at once.
+    let far = Pod::start_in(
+        folder(json!({ "it": server(LEGACY) })),
+        &[("SANDBOX_COMPUTE_API_TOKEN", "hunter2")],
+    );
+    let url = format!("http://origin.localhost:{}/mcp/it?key=hunter2", free_port());
+    let servers = json!({
+        "allowed": { "url": url, "headers": { "Authorization": "Bearer ${TOKEN}" } },
+        "refused": { "url": url },
+    });
+    let pod = Pod::start_in(folder(servers), &[("HTTP_PROXY", &far.url), ("TOKEN", "hunter2")]);
+    assert_eq!(pod.client("allowed", MODERN).call("count", json!({})), "1");
+    let refused = pod.client("refused", MODERN).begin("count", json!({}));
+    assert!(refused.error().contains("401"));
+    let shown = pod.servers();
+    assert!(!(shown.to_string() + &pod.daemon.stderr()).contains("hunter2"));
+}
