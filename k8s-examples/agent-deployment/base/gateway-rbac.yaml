@@ -18,6 +18,10 @@ rules:
   - apiGroups: [""]
     resources: [services, persistentvolumeclaims]
     verbs: [get, list, watch, create]
+  # An agent's token. The gateway keeps its own copy.
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [create]
   # Says why an agent does not become ready.
   - apiGroups: [""]
     resources: [pods]

@@ -1,0 +1,21 @@
+# What the sandbox may reach besides its egress proxy. A policy covers the whole pod, so the
+# agent's code can reach all that the sidecars can.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: agents
+spec:
+  podSelector: {matchLabels: {app.kubernetes.io/name: agent}}
+  policyTypes: [Ingress, Egress]
+  ingress:
+    - from: [{namespaceSelector: {matchLabels: {outrigger/client: "true"}}}]
+      ports: [{protocol: TCP, port: 8080}]
+  egress:
+    - to:
+        - namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: kube-system}}
+          podSelector: {matchLabels: {k8s-app: kube-dns}}
+      ports: [{protocol: UDP, port: 53}, {protocol: TCP, port: 53}]
+    # The API server, for the lifecycle sidecar. REPLACE this address with those from
+    #   kubectl get endpointslice kubernetes --namespace default
+    - to: [{ipBlock: {cidr: 192.0.2.1/32}}]
+      ports: [{protocol: TCP, port: 443}, {protocol: TCP, port: 6443}]
