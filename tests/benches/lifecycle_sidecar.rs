@@ -63,7 +63,12 @@ fn by_kubectl() -> f64 {
     let pod = Pod::new();
     let mut kubectl = command(tool("kubectl", "kubectl"));
     kubectl.env("HOME", pod.dir.path()).env("KUBECONFIG", pod.account.kubeconfig());
-    kubectl.args(["delete", "--wait=false", "pvc/agent-data", "deployment/agent"]);
+    kubectl.args([
+        "delete",
+        "--wait=false",
+        "persistentvolumeclaims/agent-data",
+        "deployment/agent",
+    ]);
     millis(|| drop(run(&mut kubectl)))
 }
 

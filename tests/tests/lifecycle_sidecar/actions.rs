@@ -1,10 +1,9 @@
 //! The real supervisor goes idle, and each action stops its pod.
 
-use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
 
 use outrigger_apiserver::Controller;
-use outrigger_tests::{Daemon, wait_for};
+use outrigger_tests::Daemon;
 use serde_json::{Value, json};
 
 use crate::rig::*;
@@ -100,18 +99,4 @@ fn webhook_needs_no_cluster_and_is_retried() {
     assert_eq!([&body["v"], &body["exit_code"]], [1, 42]);
     assert_eq!([&body["event"], &body["deployment"]], ["idle", "agent"]);
     assert!(!(sidecar.stderr() + &sidecar.stdout()).contains("hush"));
-}
-
-/// Answers one request, and returns its head and body.
-fn answer(listener: &TcpListener, status: u16) -> (String, Value) {
-    listener.set_nonblocking(true).unwrap();
-    let (stream, _) = wait_for("the webhook", || listener.accept().ok());
-    let (mut stream, mut head) = (BufReader::new(stream), String::new());
-    while stream.read_line(&mut head).unwrap() > 2 {}
-    let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")).unwrap();
-    let mut body = vec![0; length.parse().unwrap()];
-    stream.read_exact(&mut body).unwrap();
-    let reply = format!("HTTP/1.1 {status} -\r\nconnection: close\r\ncontent-length: 0\r\n\r\n");
-    stream.get_mut().write_all(reply.as_bytes()).unwrap();
-    (head, serde_json::from_slice(&body).unwrap())
 }

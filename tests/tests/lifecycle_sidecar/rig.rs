@@ -1,12 +1,14 @@
 //! One agent's pod: its objects in the API double, its shared volume and its containers.
 
 use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpListener;
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, SystemTime};
 
 use outrigger_apiserver::{Account, ApiServer, NAMESPACE, ready_pod};
-use outrigger_tests::{Daemon, binary, command, wait_until};
+use outrigger_tests::{Daemon, binary, command, wait_for, wait_until};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -147,6 +149,20 @@ pub fn ended(sidecar: &Daemon, outcome: &str) -> Value {
     let record = sidecar.wait_for_audit(|record| record["event"] == "cleanup");
     assert_eq!(record["outcome"], outcome, "{record}");
     record
+}
+
+/// Answers one request, and returns its head and body.
+pub fn answer(listener: &TcpListener, status: u16) -> (String, Value) {
+    listener.set_nonblocking(true).unwrap();
+    let (stream, _) = wait_for("a request", || listener.accept().ok());
+    let (mut stream, mut head) = (BufReader::new(stream), String::new());
+    while stream.read_line(&mut head).unwrap() > 2 {}
+    let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")).unwrap_or("0");
+    let mut body = vec![0; length.parse().unwrap()];
+    stream.read_exact(&mut body).unwrap();
+    let reply = format!("HTTP/1.1 {status} -\r\nconnection: close\r\ncontent-length: 0\r\n\r\n");
+    stream.get_mut().write_all(reply.as_bytes()).unwrap();
+    (head, serde_json::from_slice(&body).unwrap_or_default())
 }
 
 pub fn text(value: &Value) -> &str {

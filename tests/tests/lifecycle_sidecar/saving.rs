@@ -1,6 +1,7 @@
 //! The last sync and the snapshot, and what stays when they fail.
 
 use std::fs;
+use std::net::TcpListener;
 
 use nix::sys::signal::{SIGKILL, SIGTERM};
 use outrigger_apiserver::{Controller, Fault};
@@ -11,12 +12,12 @@ use crate::rig::*;
 
 const SNAPSHOT: (&str, &str) = ("SNAPSHOT", "true");
 const MARK_PVC: &str = "patch persistentvolumeclaims agent-data";
-const NO_SYNC_SIDECAR: (&str, &str) = ("SYNC_URL", "http://127.0.0.1:1");
 
-/// The real sync sidecar, which syncs only when it is asked to, and its URL.
+/// The real sync sidecar and its URL. It syncs only when it is asked to.
 fn sync_sidecar(pod: &Pod) -> (Daemon, String) {
     let mut sync = pod.container("sync-sidecar");
     sync.env("WORKSPACE_DIR", pod.path("workspace")).env("FILESPACE_URL", pod.path("filespace"));
+    sync.envs([("WATCH_EVENTS", "false"), ("POLL_INTERVAL", "1h"), ("MAX_POLL_INTERVAL", "1h")]);
     let sync = Daemon::start(sync.env("LISTEN_ADDR", "127.0.0.1:0"));
     let url = sync.ready("api");
     (sync, url)
@@ -90,16 +91,16 @@ fn a_failed_sync_keeps_the_pvc_and_every_snapshot_and_shows_in_kubectl_describe(
 
     let mut kubectl = outrigger_tests::command(tool("kubectl", "kubectl"));
     kubectl.env("HOME", pod.dir.path()).env("KUBECONFIG", pod.api.admin().kubeconfig());
-    let described = run(kubectl.args(["describe", "pvc", "agent-data"]));
+    let described = run(kubectl.args(["describe", "persistentvolumeclaims", "agent-data"]));
     assert!(described.contains("outrigger/last-error"), "{described}");
     assert!(described.contains("IdleCleanupIncomplete"), "{described}");
 }
 
 #[test]
 fn a_sync_sidecar_that_is_away_or_silent_keeps_the_pvc() {
-    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     let silent = format!("http://{}", silent.local_addr().unwrap());
-    for (url, timeout, cause) in [(NO_SYNC_SIDECAR.1, "60", "listens"), (&silent, "0.2", "ms")] {
+    for (url, timeout, cause) in [("http://127.0.0.1:1", "60", "listens"), (&silent, "0.2", "ms")] {
         let pod = Pod::new();
         let sidecar =
             pod.sidecar(&[ANONYMOUS, ("SYNC_URL", url), ("SYNC_TIMEOUT_SECONDS", timeout)]);
@@ -112,7 +113,13 @@ fn a_sync_sidecar_that_is_away_or_silent_keeps_the_pvc() {
 fn the_supervisors_own_failed_sync_keeps_the_pvc() {
     let pod = Pod::new();
     let sidecar = pod.sidecar(&[ANONYMOUS]);
-    assert_eq!(pod.supervisor(&[NO_SYNC_SIDECAR]).wait().code(), Some(42));
+    // The port closes once the supervisor has had its first sync.
+    let port = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", port.local_addr().unwrap());
+    let mut supervisor = pod.supervisor(&[("SYNC_URL", &url)]);
+    answer(&port, 200);
+    drop(port);
+    assert_eq!(supervisor.wait().code(), Some(42));
     assert_stopped_but_kept(&pod, &sidecar, "the agent's last sync failed");
 }
 
