@@ -1,0 +1,123 @@
+//! The versions that lost a conflict, kept in the filespace: `ID` as it was, and `ID.json` about it.
+
+use std::cmp::Reverse;
+
+use jiff::Timestamp;
+use outrigger_service::text::hex;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::entry::{Entry, Kind, Time, Version, timestamp};
+use crate::path::RelPath;
+use crate::records;
+use crate::side::Side;
+use crate::store::{Put, Result, Store, StoreError};
+
+const DIR: &str = "conflicts";
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Conflict {
+    pub id: String,
+    pub path: RelPath,
+    /// The side that held the losing version.
+    pub lost_in: Side,
+    pub kind: Kind,
+    pub size: u64,
+    pub mode: Option<u16>,
+    pub modified: Timestamp,
+    pub kept: Timestamp,
+}
+
+impl Conflict {
+    /// Where its content is.
+    pub fn file(&self) -> RelPath {
+        RelPath::own(&format!("{DIR}/{}", self.id))
+    }
+
+    fn record(&self) -> RelPath {
+        RelPath::own(&format!("{DIR}/{}.json", self.id))
+    }
+}
+
+/// A version that is about to be replaced or removed.
+pub struct Loser<'a> {
+    pub store: &'a dyn Store,
+    pub side: Side,
+    pub path: &'a RelPath,
+    pub version: Version,
+}
+
+/// Copies `loser` among the conflicts, durably. Doing so twice in a day keeps one copy.
+///
+/// If it is no longer that version, the error is [`StoreError::TargetChanged`].
+pub fn keep(filespace: &dyn Store, loser: &Loser<'_>, now: Time) -> Result<Conflict> {
+    let Version { kind, size, mode, mtime, digest } = loser.version;
+    let digest = digest.ok_or(StoreError::TargetChanged)?;
+    let hash = xxh3_64(&[loser.path.bytes(), &[kind as u8], &digest].concat());
+    let kept = timestamp(now);
+    let id = format!("{}-{}", kept.strftime("%Y%m%d"), hex(&hash.to_be_bytes()));
+    let (path, modified) = (loser.path.clone(), timestamp(mtime));
+    let conflict = Conflict { id, path, lost_in: loser.side, kind, size, mode, modified, kept };
+    let (file, record) = (conflict.file(), conflict.record());
+
+    // A link is kept as a file that holds its target, so that nothing follows it by mistake.
+    let mode = mode.map(|mode| mode & 0o666 | 0o600);
+    let like = Version { kind: Kind::File, mode, ..loser.version };
+    let put = Put { path: &file, over: None, like, in_bulk: false };
+    let copied = loser
+        .store
+        .open(loser.path)
+        .and_then(|source| filespace.put(put, &mut source.expecting(Some(digest)))?());
+    let stored = match copied {
+        Err(StoreError::TargetChanged) => filespace.open(&file).and_then(|kept| kept.drain()),
+        copied => copied,
+    };
+    match stored {
+        Ok(stored) if stored.version.digest == Some(digest) => {}
+        Ok(_) => {
+            let why =
+                format!("its losing version can't be kept, since {file} is damaged; remove that");
+            return Err(StoreError::Failed(why));
+        }
+        Err(StoreError::SourceChanged) => return Err(StoreError::TargetChanged),
+        Err(error) => return Err(error),
+    }
+    match records::create(filespace, &record, &conflict, now) {
+        Err(StoreError::TargetChanged) => {
+            records::read::<Conflict>(filespace, &record)?.ok_or(StoreError::TargetChanged)?;
+        }
+        created => created?,
+    }
+    filespace.flush(&[&file, &record])?;
+    Ok(conflict)
+}
+
+/// All that are kept, newest first.
+pub fn list(filespace: &dyn Store) -> Result<Vec<Conflict>> {
+    let mut conflicts = Vec::new();
+    for (path, _) in records::list(filespace, DIR)?.iter().filter(|(path, _)| is_record(path)) {
+        match records::read::<Conflict>(filespace, path) {
+            Ok(found) => conflicts.extend(found.filter(|found| found.record() == *path)),
+            Err(StoreError::Failed(error)) => tracing::warn!(error, "left out a conflict"),
+            Err(error) => return Err(error),
+        }
+    }
+    conflicts.sort_by_key(|conflict| Reverse(conflict.kept));
+    Ok(conflicts)
+}
+
+/// Removes those that were kept before `cutoff`.
+pub fn prune(filespace: &dyn Store, cutoff: Time) -> Result<()> {
+    // The day in the name guards against a store whose clock is behind.
+    let day = timestamp(cutoff).strftime("%Y%m%d").to_string();
+    let expired = |(path, entry): &(RelPath, Entry)| {
+        let named = path.name().get(..day.len()).filter(|day| day.iter().all(u8::is_ascii_digit));
+        named.is_some_and(|named| named <= day.as_bytes()) && entry.stamp.changed < cutoff
+    };
+    let mut files = records::list(filespace, DIR)?.into_iter().rev().filter(expired);
+    files.try_for_each(|(path, entry)| records::remove(filespace, &path, &entry))
+}
+
+fn is_record(path: &RelPath) -> bool {
+    path.name().ends_with(b".json")
+}

@@ -1,0 +1,53 @@
+//! The service: one thread that makes passes, and the API and watchers that ask for them.
+
+mod api;
+mod inbox;
+mod pace;
+mod report;
+mod schedule;
+mod watch;
+
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use outrigger_service::{Fatal, Service};
+
+use self::inbox::Inbox;
+use self::report::Report;
+use self::schedule::Scheduler;
+use self::watch::Watcher;
+use crate::settings::Settings;
+use crate::side::Pair;
+
+pub async fn run(settings: Settings, service: Service) -> Result<ExitCode, Fatal> {
+    let inbox = Arc::new(Inbox::default());
+    let watchers = Pair::from_fn(|side| {
+        let root = settings.directory(side).filter(|_| settings.watch)?;
+        Watcher::start(side, root, inbox.clone())
+    });
+    let engine =
+        settings.engine(Pair::from_fn(|side| watchers[side].as_ref().map(Watcher::hook)))?;
+    let control = engine.control();
+    let report = Arc::new(Report::new(&service, &settings, engine.filespace().location()));
+    let router = api::router(inbox.clone(), report.clone(), control.clone());
+    let server = service.listen(settings.listen_addr, router, None)?;
+    service.health.started();
+
+    let scheduler = Scheduler::new(engine, &settings, inbox.clone(), watchers, report);
+    let mut passes = tokio::task::spawn_blocking(move || scheduler.run());
+    let stopping = async {
+        service.shutdown.begun().await;
+        control.interrupt();
+        inbox.stop();
+        service.shutdown.closing().await;
+        inbox.give_up();
+        std::future::pending().await
+    };
+    let pushed = tokio::select! {
+        pushed = &mut passes => pushed?,
+        never = stopping => never,
+    };
+    server.close().await;
+    pushed.map_err(|error| format!("the final push failed: {error}"))?;
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,230 @@
+//! Carries out steps that do not depend on each other, and makes them durable together.
+//!
+//! The order is what makes a crash harmless: note the intent, keep the losers, write, flush both
+//! sides, and only then move the base. The stored base is thus never ahead of either side.
+
+use super::{Engine, PassError, Request};
+use crate::conflicts::{self, Conflict, Loser};
+use crate::deletions::{self, Deletion};
+use crate::entry::{Entry, Kind, Seen, Time, Trust, Version};
+use crate::path::RelPath;
+use crate::plan::{Action, Step};
+use crate::side::{Pair, SIDES, Side};
+use crate::store::{Commit, Put, Result, Store, StoreError};
+use crate::summary::{Carried, Planned, Summary};
+use crate::table::{Base, Row};
+
+/// Above this many files, flushing the whole file system once is quicker than each on its own.
+const BULK: usize = 24;
+
+/// What a step left on each side.
+struct Done {
+    source: Option<Entry>,
+    target: Option<Entry>,
+    conflict: Option<Box<Conflict>>,
+}
+
+/// A step whose write is ready, and may be yet to be made visible.
+struct Prepared<'a> {
+    done: Done,
+    commit: Option<Commit<'a>>,
+}
+
+impl Engine {
+    /// Paths that were not as expected are added to `moved`.
+    pub(super) fn run_batch(
+        &mut self,
+        steps: &[&Step],
+        request: &Request,
+        moved: &mut Pair<Vec<RelPath>>,
+        summary: &mut Summary,
+    ) -> std::result::Result<(), PassError> {
+        if steps.is_empty() {
+            return Ok(());
+        }
+        self.control.check(request)?;
+        for step in
+            steps.iter().filter(|s| matches!(s.action, Action::Copy { .. } | Action::Remove))
+        {
+            self.state.table.edit(&step.path, |row| {
+                row.base.iter_mut().for_each(|base| base.strayed[step.from] = true);
+            });
+        }
+        self.save(request, false)?;
+        let results =
+            if request.dry_run { self.pretend(steps) } else { self.write(steps, request)? };
+
+        let (mut outage, mut deleted) = (None, Vec::new());
+        for (step, result) in steps.iter().zip(results) {
+            match result {
+                Ok(done) => {
+                    deleted.extend(self.deletion(step));
+                    self.record(step, done, summary);
+                }
+                Err(StoreError::SourceChanged) => moved[step.from].push(step.path.clone()),
+                Err(StoreError::TargetChanged) => moved[!step.from].push(step.path.clone()),
+                Err(StoreError::Failed(why)) => _ = self.failures.insert(step.path.clone(), why),
+                Err(error) => outage = Some(error),
+            }
+        }
+        self.save(request, false)?;
+        if !request.dry_run
+            && let Err(error) = deletions::log(self.filespace(), &deleted, (self.config.clock)())
+        {
+            tracing::warn!(%error, "deletions could not be logged");
+        }
+        self.control.check(request)?;
+        outage.map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    fn write(&self, steps: &[&Step], request: &Request) -> Result<Vec<Result<Done>>> {
+        let (table, control, now) = (&self.state.table, &self.control, (self.config.clock)());
+        let stores = Pair::from_fn(|side| &*self.stores[side]);
+        let (workers, in_bulk) = (self.workers(request), steps.len() > BULK);
+        let prepared = workers.run(steps.into(), |step| {
+            let row = table.get(step.path.bytes()).ok_or(StoreError::SourceChanged)?;
+            let prepared = prepare(stores, step, row, in_bulk, now);
+            control.advance();
+            prepared
+        });
+        for side in SIDES.into_iter().filter(|_| in_bulk) {
+            if steps.iter().any(|s| s.from != side && matches!(s.action, Action::Copy { .. })) {
+                stores[side].flush_all()?;
+            }
+        }
+        let results = super::workers::map(workers.threads, prepared, |prepared| {
+            let Prepared { done, commit } = prepared?;
+            let written = commit.map(|commit| commit()).transpose()?;
+            Ok(Done { target: written.or(done.target), ..done })
+        });
+        // The source too: a file that a power cut emptied would otherwise pass for an edit.
+        let paths: Vec<_> = steps.iter().map(|step| &step.path).collect();
+        for store in stores.0 {
+            if in_bulk { store.flush_all() } else { store.flush(&paths) }?;
+        }
+        Ok(results)
+    }
+
+    /// The results that a dry run goes on from.
+    fn pretend(&self, steps: &[&Step]) -> Vec<Result<Done>> {
+        let pretend = |step: &&Step| {
+            let row = self.state.table.get(step.path.bytes()).ok_or(StoreError::SourceChanged)?;
+            let source = row.entry(step.from).copied().map(|mut source| {
+                source.version.digest.get_or_insert_default();
+                Entry { trust: Trust::Read, ..source }
+            });
+            let target = match step.action {
+                Action::Agree | Action::Leave => row.entry(!step.from).copied(),
+                Action::Remove => None,
+                _ => source,
+            };
+            Ok(Done { source, target, conflict: None })
+        };
+        steps.iter().map(pretend).collect()
+    }
+
+    fn deletion(&self, step: &Step) -> Option<Deletion> {
+        let row = self.state.table.get(step.path.bytes())?;
+        let gone = row.gone().filter(|gone| gone.side == Side::Workspace)?;
+        let file = row.entry(Side::Filespace).filter(|entry| !entry.version.is_dir())?;
+        let (after_ns, mtime_ns) = (gone.after, file.version.mtime);
+        (step.action == Action::Remove).then(|| Deletion {
+            path: step.path.clone(),
+            after_ns,
+            mtime_ns,
+        })
+    }
+
+    fn record(&mut self, step: &Step, done: Done, summary: &mut Summary) {
+        let Done { source, target, conflict } = done;
+        let (from, path) = (step.from, &step.path);
+        if let Some(conflict) = conflict {
+            summary.conflicts.push(*conflict);
+        }
+        let action = tally(summary.carried(from), step.action, source);
+        if let (Some(planned), Some(action)) = (&mut summary.planned, action) {
+            let conflict = step.keep_loser;
+            planned.push(Planned { path: path.clone(), action, target: !from, conflict });
+        }
+        if step.action == Action::Leave {
+            self.kept.insert(path.clone());
+            return;
+        }
+        self.state.table.edit(path, |row| {
+            row.base = source.zip(target).map(|(source, target)| new_base(step, source, target));
+            row.seen[from] = source.map_or(Seen::Absent, Seen::Present);
+            row.seen[!from] = target.map_or(Seen::Absent, Seen::Present);
+        });
+    }
+}
+
+/// Counts a step, and names it if it is worth telling.
+fn tally(carried: &mut Carried, action: Action, source: Option<Entry>) -> Option<&'static str> {
+    let (name, count) = match (action, source.filter(|source| !source.version.is_dir())) {
+        (Action::Agree, _) => return None,
+        (Action::Leave, _) => return Some("keep"),
+        (Action::Remove, _) => ("delete", &mut carried.deleted),
+        (Action::Attributes, _) => ("attributes", &mut carried.attributes),
+        (Action::Copy { .. }, None) => ("directory", &mut carried.directories),
+        (Action::Copy { .. }, Some(file)) => {
+            carried.bytes += file.version.size;
+            ("copy", &mut carried.files)
+        }
+    };
+    *count += 1;
+    Some(name)
+}
+
+/// Where attributes are still to travel, the base is set so that their side shows as changed.
+fn new_base(step: &Step, source: Entry, target: Entry) -> Base {
+    let (mut source, mut target) = (source.version, target.version);
+    match step.action {
+        Action::Agree if source.new_attributes(&target) => source = target,
+        Action::Copy { keep_mode: true } => target.mode = source.mode,
+        _ => {}
+    }
+    Base::new(Pair::from_fn(|side| if side == step.from { source } else { target }))
+}
+
+fn prepare<'a>(
+    stores: Pair<&'a dyn Store>,
+    step: &Step,
+    row: &Row,
+    in_bulk: bool,
+    now: Time,
+) -> Result<Prepared<'a>> {
+    let (path, store) = (&step.path, stores[!step.from]);
+    let (source, over) = (row.entry(step.from).copied(), row.entry(!step.from).copied());
+    let (mut done, mut commit) = (Done { source, target: over, conflict: None }, None);
+    if let Some(over) = over.filter(|_| step.keep_loser) {
+        let loser = Loser { store, side: !step.from, path, version: over.known() };
+        done.conflict = Some(conflicts::keep(stores[Side::Filespace], &loser, now)?.into());
+    }
+    match (step.action, source, over) {
+        (Action::Remove, _, Some(over)) => {
+            store.remove(path, &over)?;
+            done.target = None;
+        }
+        (Action::Attributes, Some(source), Some(over)) => {
+            done.target = Some(store.set_attributes(path, &over, &source.version)?);
+        }
+        (Action::Copy { keep_mode }, Some(listed), _) => {
+            // Whatever is there by now, so that a file that changes all the time still gets across.
+            let mut source = stores[step.from].open(path)?;
+            let found = source.entry().version;
+            if found.is_dir() != listed.version.is_dir() {
+                return Err(StoreError::SourceChanged);
+            } else if found.is_dir() {
+                done.target = Some(store.make_dir(path, found.mode)?);
+            } else {
+                let old_mode = over.and_then(|over| over.version.mode);
+                let mode = if keep_mode { old_mode } else { found.mode.or(old_mode) };
+                let like = Version { mode: mode.filter(|_| found.kind == Kind::File), ..found };
+                commit = Some(store.put(Put { path, over, like, in_bulk }, &mut source)?);
+            }
+            done.source = Some(source.entry());
+        }
+        _ => {}
+    }
+    Ok(Prepared { done, commit })
+}

@@ -1,0 +1,105 @@
+//! The start of a pass: the rules, the scans, and what has been deleted.
+
+use super::{Confirm, Engine, PassError, Request, Scope};
+use crate::entry::{Kind, Obstacle, Seen, Time};
+use crate::path::RelPath;
+use crate::plan::guard;
+use crate::rules::{IGNORE_FILE, Rules};
+use crate::side::{Pair, SIDES, Side};
+use crate::store::StoreError;
+use crate::summary::Summary;
+
+const MAX_RULES_BYTES: u64 = 256 << 10;
+
+impl Engine {
+    /// Returns whether the rules changed, which calls for whole scans.
+    pub(super) fn load_rules(&mut self) -> Result<bool, PassError> {
+        let path = RelPath::default().join(IGNORE_FILE);
+        let read = || {
+            let mut file = self.stores[Side::Workspace].open(&path)?;
+            let is_file = file.entry().version.kind == Kind::File;
+            is_file.then(|| file.read_all(MAX_RULES_BYTES)).transpose()
+        };
+        // The first error may be an edit under way. The second is a file that is not there.
+        let source = match read().or_else(|_| read()) {
+            Err(StoreError::SourceChanged) => Vec::new(),
+            source => source.map_err(PassError::Rules)?.unwrap_or_default(),
+        };
+        let changed = !self.rules.were_parsed_from(&source);
+        if changed {
+            (self.rules, self.stale) = (Rules::parse(source), Pair([true; 2]));
+        }
+        Ok(changed)
+    }
+
+    /// Scans, checks that the filespace is the right one, and notes what has been deleted.
+    pub(super) fn observe(
+        &mut self,
+        request: &Request,
+        summary: &mut Summary,
+    ) -> Result<(), PassError> {
+        let may_create = self.config.create_filespace && !request.dry_run;
+        let starts_over = || !self.has_base() || request.confirm == Some(Confirm::Merge);
+        self.filespace().attach(may_create && starts_over())?;
+        let mut scope = Pair::from_fn(|side| match self.stale[side] {
+            true => Scope::Whole,
+            false => request.scope[side].clone(),
+        });
+        let id = match self.filespace().is_metered() && scope[Side::Filespace] != Scope::Whole {
+            true => Some(self.state.header.filespace_id.clone()),
+            false => self.read_marker()?,
+        };
+        let known = self.is_known(id.as_ref());
+        if !known {
+            scope[Side::Filespace] = Scope::Whole;
+        }
+        for side in SIDES {
+            request.rewritten[side].iter().for_each(|path| self.state.table.doubt(side, path));
+        }
+
+        let began = (self.config.clock)();
+        self.scan(&scope, summary)?;
+        let familiar = !known && self.accept_stranger(request)?;
+        if self.upkeep_is_due(request) {
+            self.stores.0.iter().try_for_each(|store| store.prepare())?;
+        }
+        if !known && !request.dry_run {
+            self.adopt(id, familiar)?;
+        }
+        self.state.header.location = self.filespace().location().to_owned();
+        self.stale = Pair::default();
+
+        let fresh = Pair::from_fn(|side| self.note_deletions(side, &scope[side], began));
+        if familiar {
+            guard::hold(&mut self.state.table, Side::Filespace, true);
+        }
+        if request.confirm == Some(Confirm::Merge) {
+            guard::forget_held(&mut self.state.table);
+        }
+        // A scan misses a file that is moved from a part it has yet to see into one it has seen.
+        // The second finds its new name, so that the old one is not deleted ahead of it.
+        let again = Pair::from_fn(|side| match scope[side] {
+            Scope::Whole if fresh[side] => Scope::Whole,
+            _ => Scope::Only(Vec::new()),
+        });
+        if again.0.contains(&Scope::Whole) {
+            self.scan(&again, summary)?;
+        }
+        self.save(request, !known)
+    }
+
+    /// Returns whether there were new ones.
+    fn note_deletions(&mut self, side: Side, scope: &Scope, began: Time) -> bool {
+        let (table, scanned) = (&mut self.state.table, &mut self.state.header.scanned);
+        let fresh = guard::note_deletions(table, side, scanned[side as usize]) > 0;
+        if fresh {
+            let now = (self.config.clock)();
+            self.deleting[side] = Some((self.deleting[side].map_or(now, |(first, _)| first), now));
+        }
+        let unreadable = |seen: &Seen| matches!(seen, Seen::Blocked(Obstacle::Unreadable(_)));
+        if *scope == Scope::Whole && !table.rows().any(|(_, row)| unreadable(&row.seen[side])) {
+            scanned[side as usize] = began;
+        }
+        fresh
+    }
+}

@@ -1,0 +1,114 @@
+//! What is asked of a pass, and how it can end early.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use serde::{Deserialize, Serialize};
+
+use crate::path::RelPath;
+use crate::plan::cap::TooLarge;
+use crate::side::{Direction, Pair};
+use crate::store::StoreError;
+use crate::summary::HOW_TO_CONFIRM;
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub enum Scope {
+    #[default]
+    Whole,
+    /// These paths, and what is below them.
+    Only(Vec<RelPath>),
+}
+
+/// A person's answer to the guard against mass deletion.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Confirm {
+    /// Keep every file that either side has
+    Merge,
+    /// Carry the deletions out
+    Delete,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Request {
+    pub direction: Direction,
+    pub scope: Pair<Scope>,
+    /// Files that were open for writing, and are read again whatever their stamps say.
+    pub rewritten: Pair<Vec<RelPath>>,
+    pub confirm: Option<Confirm>,
+    /// Writes nothing. It leaves the table as if it had, so the engine is of no use afterwards.
+    pub dry_run: bool,
+    /// Nobody waits for it, so fresh deletions can.
+    pub background: bool,
+    pub retry_failures: bool,
+    /// It ends early after [`Control::interrupt`].
+    pub interruptible: bool,
+}
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum PassError {
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    TooLarge(#[from] TooLarge),
+    #[error(
+        "there are more than {0} files and directories, which is WORKSPACE_MAX_ENTRIES, so nothing \
+         was synced; delete some or list them in .syncignore"
+    )]
+    TooMany(usize),
+    #[error(
+        "the filespace {0} is not the one that this workspace was synced with: it looks \
+         unmounted, emptied or swapped, so nothing is synced or deleted; put it back, or \
+         {HOW_TO_CONFIRM}"
+    )]
+    Swapped(String),
+    #[error("reading .syncignore: {0}; nothing is synced until it can be read")]
+    Rules(StoreError),
+    #[error("using the sync state in the workspace's .outrigger directory: {0}")]
+    State(String),
+    #[error("the sync was interrupted by a signal")]
+    Interrupted,
+}
+
+impl PassError {
+    pub(super) fn state(error: io::Error) -> Self {
+        Self::State(error.to_string())
+    }
+}
+
+/// What other threads can see of a pass, and do to it.
+#[derive(Default)]
+pub struct Control {
+    interrupted: AtomicBool,
+    done: AtomicU64,
+    total: AtomicU64,
+}
+
+impl Control {
+    pub fn interrupt(&self) {
+        self.interrupted.store(true, Relaxed);
+    }
+
+    /// The steps that are done, and those known so far.
+    pub fn progress(&self) -> (u64, u64) {
+        (self.done.load(Relaxed), self.total.load(Relaxed))
+    }
+
+    pub(super) fn check(&self, request: &Request) -> Result<(), PassError> {
+        let interrupted = request.interruptible && self.interrupted.load(Relaxed);
+        if interrupted { Err(PassError::Interrupted) } else { Ok(()) }
+    }
+
+    pub(super) fn reset(&self) {
+        self.done.store(0, Relaxed);
+        self.total.store(0, Relaxed);
+    }
+
+    pub(super) fn expect(&self, steps: usize) {
+        self.total.store(self.done.load(Relaxed) + steps as u64, Relaxed);
+    }
+
+    pub(super) fn advance(&self) {
+        self.done.fetch_add(1, Relaxed);
+    }
+}

@@ -1,0 +1,68 @@
+//! Our own small JSON files in the filespace, each with a format version.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::entry::{Entry, Kind, Seen, Stamp, Time, Trust, Version};
+use crate::path::RelPath;
+use crate::rules::Rules;
+use crate::store::{Put, Result, Source, Store, StoreError};
+
+const VERSION: u32 = 1;
+const MAX_BYTES: u64 = 4 << 20;
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u32,
+    #[serde(flatten)]
+    record: T,
+}
+
+/// Writes a record, unless there is one: that gives [`StoreError::TargetChanged`].
+pub fn create(store: &dyn Store, path: &RelPath, record: &impl Serialize, now: Time) -> Result<()> {
+    let json = serde_json::to_vec(&Versioned { version: VERSION, record });
+    let json = json.map_err(|error| StoreError::Failed(error.to_string()))?;
+    let like = Version { kind: Kind::File, mode: None, size: 0, mtime: now, digest: None };
+    let entry = Entry { version: like, stamp: Stamp::default(), trust: Trust::Settled };
+    let put = Put { path, over: None, like, in_bulk: false };
+    store.put(put, &mut Source::from_bytes(entry, json))?().map(drop)
+}
+
+/// `None` if there is no such record.
+pub fn read<T: DeserializeOwned>(store: &dyn Store, path: &RelPath) -> Result<Option<T>> {
+    let bytes = match store.open(path).and_then(|mut source| source.read_all(MAX_BYTES)) {
+        Err(StoreError::SourceChanged) => return Ok(None),
+        bytes => bytes?,
+    };
+    let unreadable = |why| StoreError::Failed(format!("{path} in the filespace: {why}"));
+    let parse_error = |error: serde_json::Error| unreadable(error.to_string());
+    #[derive(Deserialize)]
+    struct Any {}
+    match serde_json::from_slice::<Versioned<Any>>(&bytes).map_err(parse_error)?.version {
+        VERSION => serde_json::from_slice(&bytes).map_err(parse_error),
+        other => Err(unreadable(format!("it is of version {other}; upgrade sync-sidecar"))),
+    }
+}
+
+/// The files in one of our own directories, by name.
+pub fn list(store: &dyn Store, dir: &str) -> Result<Vec<(RelPath, Entry)>> {
+    let (dir, mut files) = (RelPath::own(dir), Vec::new());
+    store.scan(&dir, &Rules::default(), &mut |path, seen| {
+        if let Seen::Present(entry) = seen
+            && path.parent() == Some(dir.bytes())
+            && !entry.version.is_dir()
+        {
+            files.push((path, entry));
+        }
+    })?;
+    files.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
+    Ok(files)
+}
+
+/// Removes a file that [`list`] gave. Another sidecar may have been quicker.
+pub fn remove(store: &dyn Store, path: &RelPath, listed: &Entry) -> Result<()> {
+    match store.inspect(path, listed).and_then(|entry| store.remove(path, &entry)) {
+        Err(StoreError::SourceChanged | StoreError::TargetChanged) => Ok(()),
+        result => result,
+    }
+}

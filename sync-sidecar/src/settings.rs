@@ -1,0 +1,197 @@
+//! The sidecar's settings, and the engine that they describe.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sys::resource::{Resource, getrlimit};
+use outrigger_service::settings::FromSetting;
+use outrigger_service::{Fatal, Reader, Size};
+
+use crate::engine::{Config, Engine};
+use crate::entry;
+use crate::path::RelPath;
+use crate::side::{Pair, Side};
+use crate::state::StateFile;
+use crate::store::Store;
+use crate::store::dir::{DirHook, DirStore};
+use crate::store::s3::{Client, S3Store};
+
+const MAX_BATCH_FILES: u64 = 2048;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Filespace {
+    Dir(PathBuf),
+    S3 { bucket: String, prefix: String },
+}
+
+impl FromSetting for Filespace {
+    const HINT: &'static str = "URL";
+
+    fn from_setting(text: &str) -> Result<Self, String> {
+        let Some((scheme, rest)) = text.split_once(":/") else { return Ok(Self::Dir(text.into())) };
+        match (scheme.to_ascii_lowercase().as_str(), rest.strip_prefix('/')) {
+            ("file", _) => {
+                let url = url::Url::parse(text).ok();
+                let url = url.filter(|url| url.query().is_none() && url.fragment().is_none());
+                let path = url.and_then(|url| url.to_file_path().ok());
+                path.map(Self::Dir).ok_or_else(|| "use file:///an/absolute/path".into())
+            }
+            ("s3", Some(rest)) => {
+                let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+                let (prefix, legal) = (prefix.trim_end_matches('/'), b"-._");
+                let legal = |byte: u8| byte.is_ascii_alphanumeric() || legal.contains(&byte);
+                if RelPath::new(bucket).is_none() || !bucket.bytes().all(legal) {
+                    Err("use s3://bucket/prefix".into())
+                } else if !prefix.is_empty() && RelPath::new(prefix).is_none() {
+                    Err("the prefix may have no empty, `.` or `..` part".into())
+                } else {
+                    Ok(Self::S3 { bucket: bucket.into(), prefix: prefix.into() })
+                }
+            }
+            _ => Err("use a path, file:///path or s3://bucket/prefix".into()),
+        }
+    }
+}
+
+pub struct Settings {
+    pub workspace: PathBuf,
+    pub filespace: Filespace,
+    /// The default is never made: in a container it would be a directory that nobody keeps.
+    filespace_is_named: bool,
+    pub listen_addr: SocketAddr,
+    pub poll_interval: Duration,
+    pub max_poll_interval: Duration,
+    pub watch: bool,
+    max_bytes: Size,
+    max_entries: usize,
+    retention: Duration,
+    allow_unconditional: bool,
+}
+
+impl outrigger_service::Settings for Settings {
+    fn read(reader: &mut Reader) -> Self {
+        let settings = Self {
+            workspace: reader.get("WORKSPACE_DIR", "/workspace", "The directory to keep in sync"),
+            filespace: reader.get(
+                "FILESPACE_URL",
+                "/filespace",
+                "Its mirror: a path, file:///path or s3://bucket/prefix",
+            ),
+            filespace_is_named: reader.is_set("FILESPACE_URL"),
+            listen_addr: reader.get("LISTEN_ADDR", "127.0.0.1:8090", "Address of the API"),
+            poll_interval: reader.get("POLL_INTERVAL", "2s", "Time between looks at the filespace"),
+            max_poll_interval: reader.get(
+                "MAX_POLL_INTERVAL",
+                "30s",
+                "Time to which scans of an idle bucket or a watched workspace back off",
+            ),
+            watch: reader.get("WATCH_EVENTS", "true", "Use inotify to see changes at once"),
+            max_bytes: reader.get("WORKSPACE_MAX_BYTES", "1Gi", "Size above which syncs fail"),
+            max_entries: reader.get(
+                "WORKSPACE_MAX_ENTRIES",
+                "1000000",
+                "Number of files and directories above which syncs fail",
+            ),
+            retention: reader.get(
+                "CONFLICT_RETENTION",
+                "30d",
+                "How long the loser of a conflict is kept",
+            ),
+            allow_unconditional: reader.get(
+                "ALLOW_UNCONDITIONAL_WRITES",
+                "false",
+                "Use an S3 store even if it ignores conditional writes",
+            ),
+        };
+        for (name, time) in
+            [("POLL_INTERVAL", settings.poll_interval), ("CONFLICT_RETENTION", settings.retention)]
+        {
+            if time.is_zero() {
+                reader.reject(name, "use a time above 0");
+            }
+        }
+        if let Filespace::Dir(filespace) = &settings.filespace {
+            let (workspace, filespace) = (real(&settings.workspace), real(filespace));
+            if workspace.starts_with(&filespace) || filespace.starts_with(&workspace) {
+                reader.reject("FILESPACE_URL", "it must lie apart from WORKSPACE_DIR");
+            }
+        }
+        settings
+    }
+
+    fn listen_addr(&self) -> Option<SocketAddr> {
+        Some(self.listen_addr)
+    }
+}
+
+/// `path` without links, as far as it exists.
+fn real(path: &Path) -> PathBuf {
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.into());
+    let resolve =
+        |known: &Path| Some(known.canonicalize().ok()?.join(path.strip_prefix(known).ok()?));
+    path.ancestors().find_map(resolve).unwrap_or_else(|| path.clone())
+}
+
+impl Settings {
+    /// The directory of a side that is one.
+    pub fn directory(&self, side: Side) -> Option<&Path> {
+        match (side, &self.filespace) {
+            (Side::Workspace, _) => Some(&self.workspace),
+            (Side::Filespace, Filespace::Dir(path)) => Some(path),
+            (Side::Filespace, Filespace::S3 { .. }) => None,
+        }
+    }
+
+    /// Call it inside the runtime, and use the engine on another thread.
+    pub fn engine(&self, hooks: Pair<Option<DirHook>>) -> Result<Engine, Fatal> {
+        let Pair([local_hook, remote_hook]) = hooks;
+        let workspace =
+            Arc::new(DirStore::new(Side::Workspace, self.workspace.clone(), local_hook));
+        let (filespace, workers): (Arc<dyn Store>, _) = match &self.filespace {
+            Filespace::Dir(path) => {
+                (Arc::new(DirStore::new(Side::Filespace, path.clone(), remote_hook)), 4)
+            }
+            Filespace::S3 { bucket, prefix } => {
+                let client = Client::from_environment(bucket)?;
+                (Arc::new(S3Store::new(client, prefix, self.allow_unconditional)), 8)
+            }
+        };
+        let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft);
+        let config = Config {
+            max_bytes: self.max_bytes,
+            max_entries: self.max_entries,
+            retention: self.retention,
+            workers,
+            batch_files: (descriptors / 4).clamp(1, MAX_BATCH_FILES) as usize,
+            create_filespace: self.filespace_is_named,
+            clock: Box::new(entry::now),
+        };
+        let state = Box::new(StateFile::new(workspace.clone()));
+        Ok(Engine::new(Pair([workspace, filespace]), state, config))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn filespace_urls() {
+        let s3 = |prefix: &str| Filespace::S3 { bucket: "b.1".into(), prefix: prefix.into() };
+        let good = [
+            ("files", Filespace::Dir("files".into())),
+            ("file:///a%20b", Filespace::Dir("/a b".into())),
+            ("file://localhost/a", Filespace::Dir("/a".into())),
+            ("s3://b.1", s3("")),
+            ("S3://b.1/a b/c/", s3("a b/c")),
+        ];
+        for (text, filespace) in good {
+            assert_eq!(Filespace::from_setting(text), Ok(filespace));
+        }
+        for text in ["gs://b", "s3://", "s3:/b", "s3://k:s@b", "s3://b/../c", "file://host/a"] {
+            assert!(Filespace::from_setting(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! What the engine asks of a side. Everything here blocks.
+
+pub mod dir;
+pub mod s3;
+mod source;
+
+pub use source::{Body, Source};
+
+use crate::entry::{Entry, Seen, Version};
+use crate::path::RelPath;
+use crate::rules::Rules;
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum StoreError {
+    /// What was to be read is gone, or changed meanwhile. Nothing was written.
+    #[error("it changed while it was being read")]
+    SourceChanged,
+    /// What was to be replaced is not what the caller saw. Nothing was written.
+    #[error("it changed just before it was to be replaced")]
+    TargetChanged,
+    /// This path can't be synced, but others may.
+    #[error("{0}")]
+    Failed(String),
+    /// No path can be synced for now. A write may or may not have happened.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+pub type Result<T> = std::result::Result<T, StoreError>;
+
+/// The second half of a write, which makes it visible. Dropping it may abandon the write.
+pub type Commit<'a> = Box<dyn FnOnce() -> Result<Entry> + Send + 'a>;
+
+/// Takes what a scan finds.
+pub type Sink<'a> = dyn FnMut(RelPath, Seen) + 'a;
+
+/// A write of one file or link.
+pub struct Put<'a> {
+    pub path: &'a RelPath,
+    /// What must be there now.
+    pub over: Option<Entry>,
+    /// The kind, mode and time to give it.
+    pub like: Version,
+    /// The caller will call [`Store::flush_all`] before it commits.
+    pub in_bulk: bool,
+}
+
+/// A tree of files. Each change is atomic, and is refused if its target is not as the caller saw it.
+pub trait Store: Send + Sync {
+    /// Where it is, for messages and to recognise it by.
+    fn location(&self) -> &str;
+
+    /// Whether requests cost money. Such a store is always scanned whole.
+    fn is_metered(&self) -> bool {
+        false
+    }
+
+    /// Finds the root afresh, at the start of a pass.
+    fn attach(&self, _may_create: bool) -> Result<()> {
+        Ok(())
+    }
+
+    /// Makes sure that writes are safe, and clears away what a crash left. Called now and then.
+    fn prepare(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Reports `from`, the directories above it and everything below. Returns the path that was
+    /// covered: `from`, or the first name on the way there that is not a directory.
+    fn scan(&self, from: &RelPath, rules: &Rules, sink: &mut Sink) -> Result<RelPath>;
+
+    /// Starts to read whatever is at `path` now.
+    fn open(&self, path: &RelPath) -> Result<Source<'_>>;
+
+    /// Completes an entry that was only listed.
+    fn inspect(&self, path: &RelPath, _listed: &Entry) -> Result<Entry> {
+        self.open(path)?.drain()
+    }
+
+    fn put(&self, put: Put<'_>, source: &mut Source<'_>) -> Result<Commit<'_>>;
+
+    fn make_dir(&self, path: &RelPath, mode: Option<u16>) -> Result<Entry>;
+
+    fn set_attributes(&self, path: &RelPath, over: &Entry, like: &Version) -> Result<Entry>;
+
+    /// Removes a file, a link or an empty directory.
+    fn remove(&self, path: &RelPath, over: &Entry) -> Result<()>;
+
+    /// Makes the present state of these paths survive a power cut.
+    fn flush(&self, _paths: &[&RelPath]) -> Result<()> {
+        Ok(())
+    }
+
+    fn flush_all(&self) -> Result<()> {
+        Ok(())
+    }
+}

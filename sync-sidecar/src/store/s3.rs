@@ -1,0 +1,206 @@
+//! A prefix in an S3 bucket as a store.
+//!
+//! A file is an object, a directory is an empty object whose key ends in `/`, and a link is an
+//! object that holds its target. Objects that others put, with none of our metadata, are files.
+
+mod client;
+mod listing;
+mod object;
+mod transfer;
+
+use std::collections::HashSet;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+pub use client::Client;
+use client::{Call, Condition};
+use http::Method;
+use outrigger_service::{lock, random_hex};
+
+use super::{Commit, Put, Result, Sink, Source, Store, StoreError};
+use crate::entry::{Entry, Kind, Trust, Version};
+use crate::path::RelPath;
+use crate::rules::Rules;
+
+const MAX_KEY: usize = 1024;
+
+pub struct S3Store {
+    client: Client,
+    /// Empty, or ending in `/`.
+    prefix: String,
+    location: String,
+    allow_unconditional: bool,
+    /// Whether the store has been seen to refuse a write whose condition does not hold.
+    honours_conditions: AtomicBool,
+    /// As of the last listing: the directories, and those that exist only through what they hold.
+    dirs: Mutex<Dirs>,
+}
+
+#[derive(Default)]
+struct Dirs {
+    all: HashSet<RelPath>,
+    implied: HashSet<RelPath>,
+}
+
+impl S3Store {
+    pub fn new(client: Client, prefix: &str, allow_unconditional: bool) -> Self {
+        let prefix = if prefix.is_empty() { String::new() } else { format!("{prefix}/") };
+        let location = format!("s3://{}/{prefix}", client.bucket());
+        let (honours_conditions, dirs) = Default::default();
+        Self { client, prefix, location, allow_unconditional, honours_conditions, dirs }
+    }
+
+    fn key(&self, path: &RelPath, is_dir: bool) -> Result<String> {
+        let refusal = |why: &str| StoreError::Failed(format!("S3 can't hold a name that {why}"));
+        let name = str::from_utf8(path.bytes()).map_err(|_| refusal("is not UTF-8"))?;
+        let key = format!("{}{name}{}", self.prefix, if is_dir { "/" } else { "" });
+        (key.len() <= MAX_KEY).then_some(key).ok_or_else(|| refusal("is over 1,024 bytes in all"))
+    }
+
+    /// The object's entry, without a digest, and its ETag.
+    fn head(&self, key: &str) -> Result<Option<(Entry, String)>> {
+        let reply = self.client.send(&Call::new(Method::HEAD, key))?;
+        reply.map(|reply| object::described(key, reply.headers())).transpose()
+    }
+
+    /// The condition for a write over `over`, once the object has been seen to be just that.
+    fn condition(&self, key: &str, over: Option<&Entry>) -> Result<Condition> {
+        let conditional = self.honours_conditions.load(Relaxed) || !self.allow_unconditional;
+        if conditional && over.is_none() {
+            return Ok(Condition::Absent);
+        }
+        match (self.head(key)?, over) {
+            (None, None) => Ok(Condition::None),
+            (Some((found, etag)), Some(over)) if object::is_same(&found, over) => {
+                Ok(if conditional { Condition::Matches(etag) } else { Condition::None })
+            }
+            _ => Err(StoreError::TargetChanged),
+        }
+    }
+
+    /// Writes a directory's object.
+    fn mark(&self, path: &RelPath, mode: Option<u16>) -> Result<Entry> {
+        let like = Version { mode, ..object::IMPLIED_DIR.version };
+        let entry = self.put_bytes(&self.key(path, true)?, &like, Vec::new(), Condition::None)?;
+        let mut dirs = lock(&self.dirs);
+        dirs.implied.remove(path);
+        dirs.all.insert(path.clone());
+        Ok(entry)
+    }
+
+    /// Whether the store refuses both kinds of write whose condition does not hold.
+    fn probe(&self) -> Result<bool> {
+        let key = self.key(&RelPath::own(&format!("probe-{}", random_hex(8))), false)?;
+        let like = Version { kind: Kind::File, ..object::IMPLIED_DIR.version };
+        self.put_bytes(&key, &like, b"probe".into(), Condition::None)?;
+        let wrong = [Condition::Absent, Condition::Matches(format!("\"{}\"", random_hex(16)))];
+        let answers = wrong.map(|condition| self.put_bytes(&key, &like, Vec::new(), condition));
+        self.client.send(&Call::new(Method::DELETE, &key))?;
+        answers.into_iter().try_fold(true, |honours, answer| match answer {
+            Err(StoreError::TargetChanged) => Ok(honours),
+            Err(outage @ StoreError::Unavailable(_)) => Err(outage),
+            _ => Ok(false),
+        })
+    }
+}
+
+impl Store for S3Store {
+    fn location(&self) -> &str {
+        &self.location
+    }
+
+    fn is_metered(&self) -> bool {
+        true
+    }
+
+    fn prepare(&self) -> Result<()> {
+        if self.honours_conditions.load(Relaxed) || self.probe()? {
+            self.honours_conditions.store(true, Relaxed);
+            return Ok(());
+        }
+        let finding = format!(
+            "the store at {} ignores conditional writes (If-Match, If-None-Match), so it can lose \
+             the work of a second writer",
+            self.client.endpoint()
+        );
+        if !self.allow_unconditional {
+            let mend = "use another, or set ALLOW_UNCONDITIONAL_WRITES to accept that";
+            return Err(StoreError::Unavailable(format!("{finding}; {mend}")));
+        }
+        tracing::warn!("{finding}");
+        Ok(())
+    }
+
+    fn scan(&self, from: &RelPath, rules: &Rules, sink: &mut Sink) -> Result<RelPath> {
+        self.list(from, rules, sink).map(|()| from.clone())
+    }
+
+    fn open(&self, path: &RelPath) -> Result<Source<'_>> {
+        if !lock(&self.dirs).all.contains(path) {
+            return self.download(&self.key(path, false)?);
+        }
+        let marker = self.head(&self.key(path, true)?)?;
+        Ok(Source::from_bytes(marker.map_or(object::IMPLIED_DIR, |(entry, _)| entry), Vec::new()))
+    }
+
+    /// The same ETag means the same content, which then need not be fetched.
+    fn inspect(&self, path: &RelPath, listed: &Entry) -> Result<Entry> {
+        if let Some(digest) = listed.version.digest
+            && let Some((mut found, _)) = self.head(&self.key(path, false)?)?
+            && found.stamp.body == listed.stamp.body
+        {
+            found.version.digest = Some(digest);
+            return Ok(found);
+        }
+        self.open(path)?.drain()
+    }
+
+    fn put(&self, put: Put<'_>, source: &mut Source<'_>) -> Result<Commit<'_>> {
+        let key = self.key(put.path, false)?;
+        let condition = self.condition(&key, put.over.as_ref())?;
+        let entry = self.upload(&key, &put.like, source, condition)?;
+        lock(&self.dirs).all.remove(put.path);
+        Ok(Box::new(move || Ok(entry)))
+    }
+
+    fn make_dir(&self, path: &RelPath, mode: Option<u16>) -> Result<Entry> {
+        // No condition can keep a file and a directory of one name apart.
+        match self.head(&self.key(path, false)?)? {
+            Some(_) => Err(StoreError::TargetChanged),
+            None => self.mark(path, mode),
+        }
+    }
+
+    /// Copies the object onto itself, which can't lose content even if another write comes between.
+    fn set_attributes(&self, path: &RelPath, over: &Entry, like: &Version) -> Result<Entry> {
+        let version =
+            Version { mode: like.mode.or(over.version.mode), mtime: like.mtime, ..over.version };
+        if version.is_dir() {
+            return self.mark(path, version.mode);
+        }
+        let key = self.key(path, false)?;
+        let condition = self.condition(&key, Some(over))?;
+        let stamp = self.copy_in_place(&key, &version, condition)?;
+        Ok(Entry { version, stamp, trust: Trust::Read })
+    }
+
+    fn remove(&self, path: &RelPath, over: &Entry) -> Result<()> {
+        let key = self.key(path, over.version.is_dir())?;
+        let mut call = Call::new(Method::DELETE, &key);
+        if !over.version.is_dir() {
+            call.condition = self.condition(&key, Some(over))?;
+        }
+        // An implied directory would go with its last name, though nobody removed it.
+        let parent = path.parent().and_then(RelPath::new);
+        if let Some(parent) = parent.filter(|parent| lock(&self.dirs).implied.contains(parent)) {
+            self.mark(&parent, None)?;
+        }
+        if !self.client.is_implemented(&call)? {
+            self.client.send(&Call { condition: Condition::None, ..call })?;
+        }
+        let mut dirs = lock(&self.dirs);
+        dirs.all.remove(path);
+        dirs.implied.remove(path);
+        Ok(())
+    }
+}

@@ -1,0 +1,157 @@
+//! What only S3 has: odd keys, paging, outages, signatures, and stores that ignore conditions.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use outrigger_tests::{Daemon, command, free_port, tool, wait_for_port, wait_until};
+use serde_json::json;
+
+use crate::moto::{KEYS, MOTO};
+use crate::rig::{BRISK, Remote, Rig, paths};
+
+fn bucket(rig: &Rig) -> &str {
+    let Remote::Bucket(bucket) = &rig.remote else { unreachable!() };
+    bucket
+}
+
+/// `rig` by way of a relay, which shows `allow` what the client sends and hangs up if it says no.
+fn relayed(rig: &Rig, allow: impl Fn(&[u8]) -> bool + Send + Sync + 'static) -> Rig {
+    let (listener, allow) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(allow));
+    let endpoint = format!("http://{}", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        for mut client in listener.incoming().flatten() {
+            let mut server = TcpStream::connect(&MOTO.endpoint["http://".len()..]).unwrap();
+            let (mut replies, mut back) =
+                (server.try_clone().unwrap(), client.try_clone().unwrap());
+            std::thread::spawn(move || {
+                (std::io::copy(&mut replies, &mut back), back.shutdown(Shutdown::Both))
+            });
+            let allow = allow.clone();
+            std::thread::spawn(move || {
+                let mut buffer = [0; 16 << 10];
+                while let Ok(length @ 1..) = client.read(&mut buffer)
+                    && allow(&buffer[..length])
+                    && server.write_all(&buffer[..length]).is_ok()
+                {}
+                server.shutdown(Shutdown::Both)
+            });
+        }
+    });
+    rig.with("AWS_ENDPOINT_URL", &endpoint)
+}
+
+#[test]
+fn a_write_that_lands_after_the_last_check_is_not_overwritten_or_deleted() {
+    for (method, change, exists) in
+        [("PUT", "echo ours > f", false), ("PUT", "echo ours > f", true), ("DELETE", "rm f", true)]
+    {
+        let rig = Rig::s3();
+        rig.sh(if exists { "echo base | tee f stays" } else { "echo > stays" });
+        rig.once();
+        rig.sh(change);
+        let (other, request) = (rig.clone(), format!("{method} /{}/agent/f ", bucket(&rig)));
+        let landed = AtomicBool::new(false);
+        let racing = relayed(&rig, move |sent| {
+            if sent.starts_with(request.as_bytes()) && !landed.swap(true, SeqCst) {
+                other.put_remote("f", "theirs");
+            }
+            true
+        });
+        let kept = racing.once()["conflicts"]["items"][0]["id"]
+            .as_str()
+            .map(|id| format!(".outrigger/conflicts/{id}"));
+        let versions = [rig.read_remote("f"), kept.and_then(|path| rig.read_remote(&path))];
+        assert!(versions.contains(&Some("theirs".into())), "{method}: {versions:?}");
+        assert_eq!(versions.contains(&Some("ours\n".into())), method == "PUT");
+    }
+}
+
+#[test]
+fn an_outage_shows_and_is_outlasted() {
+    let (rig, up) = (Rig::s3(), Arc::new(AtomicBool::new(false)));
+    let switch = up.clone();
+    let mut sidecar = relayed(&rig, move |_| switch.load(SeqCst)).launch(BRISK);
+    wait_until("two failures", || sidecar.metric("consecutive_failures") >= 2);
+    let status = sidecar.status();
+    assert!(status["state"] == "failing" && status["next_retry"].is_string(), "{status}");
+    assert!(status["error"].as_str().unwrap().contains("is unavailable"));
+    assert_eq!((sidecar.get("/readyz").status().as_u16(), sidecar.post("", "").0), (503, 503));
+    rig.sh("echo > f");
+    up.store(true, SeqCst);
+    wait_until("the file", || rig.read_remote("f").is_some());
+    sidecar.daemon.ready("api");
+
+    up.store(false, SeqCst);
+    rig.sh("echo > last");
+    let failures = sidecar.metric("consecutive_failures");
+    sidecar.daemon.signal(nix::sys::signal::Signal::SIGTERM);
+    wait_until("a failed final push", || sidecar.metric("consecutive_failures") >= failures + 2);
+    up.store(true, SeqCst);
+    assert!(sidecar.daemon.wait().success());
+    assert_eq!(rig.remote_files(), ["f", "last"]);
+}
+
+#[test]
+fn what_a_bucket_or_a_directory_cannot_hold_is_named() {
+    let rig = Rig::s3();
+    rig.sh("echo precious > renamed; echo > stays");
+    rig.once();
+    rig.sh(r#"mv renamed "$(printf 'caf\351')"; echo > good"#);
+    let long = "n".repeat(256);
+    for key in ["a//b", "up/../x", "clash", "clash/inner", "folder/", "fine", &long] {
+        rig.put_remote(key, "");
+    }
+    let summary = rig.fails("were not synced");
+    let expected = ["a%2F%2Fb", "caf\\xe9", "clash", &long, "up%2F..%2Fx", "renamed"];
+    assert_eq!(paths(&summary["failed"]), expected);
+    assert!(rig.read("fine").and(rig.read_remote("good")).is_some());
+    assert!(rig.workspace.join("folder").is_dir());
+    // The only durable copy stays until the new name has one.
+    assert_eq!(rig.read_remote("renamed").unwrap(), "precious\n");
+}
+
+#[test]
+fn a_listing_is_read_to_its_last_page_and_no_further_than_the_prefix() {
+    let rig = Rig::s3();
+    MOTO.boto3(json!(["fill", bucket(&rig), "agent/node_modules/", 1001]));
+    MOTO.boto3(json!(["put", bucket(&rig), "agent-2/private", ""]));
+    rig.put_remote("zebra", "");
+    rig.once();
+    assert_eq!(rig.files(), ["zebra"]);
+}
+
+#[test]
+fn a_missing_bucket_is_not_an_empty_one() {
+    Rig::on_bucket(&MOTO.endpoint, "absent".into()).fails("NoSuchBucket");
+}
+
+/// Unlike moto, rclone's server also checks signatures and takes a line break in a key.
+#[test]
+fn a_store_that_ignores_conditions_is_named_and_used_only_on_request() {
+    let (data, port) = (tempfile::tempdir().unwrap(), free_port());
+    std::fs::create_dir(data.path().join("bucket")).unwrap();
+    let mut rclone = command(tool("s3", "rclone"));
+    rclone.args([
+        "serve",
+        "s3",
+        "--config",
+        "",
+        "--addr",
+        &format!("127.0.0.1:{port}"),
+        "--auth-key",
+    ]);
+    let _server =
+        Daemon::start(rclone.arg(format!("{},{}", KEYS[0].1, KEYS[1].1)).arg(data.path()));
+    let endpoint = format!("http://{}", wait_for_port(port));
+    let rig = Rig::on_bucket(&endpoint, "bucket".into());
+    rig.sh("echo | tee 'a b+ü' 'line\nbreak'; head -c 2M /dev/urandom > large");
+    rig.fails(&format!("the store at {endpoint}/bucket ignores conditional writes"));
+    assert!(!data.path().join("bucket/agent/large").exists());
+
+    let rig = rig.with("ALLOW_UNCONDITIONAL_WRITES", "true");
+    rig.with("AWS_SECRET_ACCESS_KEY", "wrong").fails("check the AWS credentials");
+    rig.once();
+    rig.assert_mirrored();
+}

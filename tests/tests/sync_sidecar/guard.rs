@@ -1,0 +1,145 @@
+//! Roots that are unmounted, emptied or swapped.
+
+use std::fs;
+
+use outrigger_tests::wait_until;
+
+use crate::rig::{BRISK, ON_REQUEST, Rig, assert_idle};
+
+on_both!(
+    an_emptied_workspace_deletes_nothing_until_confirmed,
+    an_emptied_filespace_deletes_nothing,
+    a_wiped_filespace_stops_everything,
+    swapped_contents_delete_nothing,
+    reorganising_does_not_trip_it,
+    a_lost_marker_alone_does_not_trip_it,
+);
+
+fn filled(rig: &Rig) -> Vec<String> {
+    rig.sh("mkdir d; for n in 0 1 2 3 4 5 6 7 8 9; do echo file $n > d/$n; done");
+    rig.once();
+    rig.files()
+}
+
+fn an_emptied_workspace_deletes_nothing_until_confirmed(rig: Rig) {
+    let files = filled(&rig);
+    rig.sh("rm -r *");
+    assert_eq!(rig.fails("--confirm")["held_deletions"], 10);
+    // New work goes on being saved, and does not lift the hold.
+    rig.sh("echo > new");
+    assert_eq!(rig.fails("the workspace looks emptied")["pushed"]["files"], 1);
+    rig.fails("the workspace looks emptied");
+    rig.run("once --confirm merge");
+    assert_eq!(rig.files(), [files, vec!["new".into()]].concat());
+
+    rig.sh("rm -r *");
+    rig.fails("emptied");
+    rig.run("once --confirm delete");
+    assert!(rig.remote_files().is_empty());
+    assert_idle(&rig.once());
+}
+
+fn an_emptied_filespace_deletes_nothing(rig: Rig) {
+    let files = filled(&rig);
+    rig.remove_remote("d");
+    rig.fails("the filespace looks emptied");
+    assert_eq!(rig.files(), files);
+    rig.run("once --confirm merge");
+    assert_eq!(rig.remote_files(), files);
+}
+
+fn a_wiped_filespace_stops_everything(rig: Rig) {
+    let files = filled(&rig);
+    rig.remove_remote("d");
+    rig.remove_remote(".outrigger");
+    rig.put_remote("d/0", "a stranger's");
+    rig.sh("echo > new");
+    for _ in 0..2 {
+        assert_idle(&rig.fails("is not the one that this workspace was synced with"));
+    }
+    assert_eq!(rig.read("d/0").unwrap(), "file 0\n");
+    assert_eq!(rig.run("once --confirm merge")["conflicts"]["count"], 1);
+    assert_eq!(rig.remote_files(), [files, vec!["new".into()]].concat());
+    assert_idle(&rig.once());
+}
+
+fn swapped_contents_delete_nothing(rig: Rig) {
+    filled(&rig);
+    rig.sh("mv d ../away; echo other > other");
+    rig.fails("emptied or swapped");
+    assert_eq!(rig.remote_files().len(), 11);
+    rig.sh("mv ../away back");
+    rig.once();
+    assert_eq!(rig.remote_files(), rig.files());
+}
+
+fn reorganising_does_not_trip_it(rig: Rig) {
+    filled(&rig);
+    let other = rig.assert_mirrored();
+    let changes =
+        ["mv d e", "for n in $(ls e); do cp e/$n copy-$n; done; rm -r e", "rm copy-[1-9]"];
+    for change in changes {
+        rig.sh(change);
+        rig.once();
+        other.once();
+        assert_eq!(other.files(), rig.files(), "{change}");
+    }
+}
+
+fn a_lost_marker_alone_does_not_trip_it(rig: Rig) {
+    filled(&rig);
+    rig.remove_remote(".outrigger");
+    rig.put_remote("d/0", "edit");
+    assert_eq!(rig.once()["pulled"]["files"], 1);
+    // With files gone as well, it may be the start of a wipe.
+    rig.remove_remote(".outrigger");
+    rig.remove_remote("d/1");
+    rig.fails("held back");
+    assert!(rig.read("d/1").is_some());
+}
+
+#[test]
+fn a_filespace_that_is_unmounted_under_the_service_is_waited_for() {
+    let rig = Rig::directory();
+    let (files, away) = (filled(&rig), rig.dir.path().join("away"));
+    let sidecar = rig.start(ON_REQUEST);
+    fs::rename(rig.filespace(), &away).unwrap();
+    assert_eq!(sidecar.post("", "").0, 503);
+    fs::create_dir(rig.filespace()).unwrap();
+    rig.sh("echo > new");
+    assert_eq!(sidecar.post("", "").0, 409);
+    // This also shows that nothing was written into the bare mount point.
+    fs::rename(away, rig.filespace()).unwrap();
+    sidecar.sync();
+    assert_eq!(rig.remote_files(), [files, vec!["new".into()]].concat());
+}
+
+#[test]
+fn a_workspace_that_is_swapped_under_the_service_is_merged() {
+    let rig = Rig::directory();
+    let files = filled(&rig);
+    let sidecar = rig.start(ON_REQUEST);
+    rig.sh("here=$PWD; mv $here ../away; mkdir $here; echo > $here/other");
+    sidecar.sync();
+    sidecar.daemon.wait_for_log("swapped workspace; merging");
+    assert_eq!(rig.remote_files(), [files, vec!["other".into()]].concat());
+}
+
+#[test]
+fn the_service_holds_a_wipe_back_and_can_be_answered_both_ways() {
+    let rig = Rig::directory();
+    let files = filled(&rig);
+    let sidecar = rig.start(BRISK);
+    let wipe = |to: &str| {
+        rig.sh(&format!("mv d ../{to}"));
+        wait_until("the hold", || sidecar.metric("held_deletions") == 10);
+        assert_eq!((sidecar.post("", "").0, rig.remote_files()), (409, files.clone()));
+    };
+    wipe("first");
+    assert_eq!(sidecar.post("", r#"{"confirm": "merge"}"#).0, 200);
+    assert_eq!(rig.files(), files);
+    wipe("second");
+    rig.run("once --confirm delete");
+    sidecar.sync();
+    assert!(rig.files().is_empty() && rig.remote_files().is_empty());
+}

@@ -1,0 +1,28 @@
+//! sync-sidecar, on directories and on S3.
+#![allow(clippy::unwrap_used)]
+
+/// Makes a test on a directory and one on S3 from each function that takes a [`rig::Rig`].
+macro_rules! on_both {
+    ($($name:ident),* $(,)?) => {
+        mod directory {
+            $(#[test] fn $name() { super::$name(crate::rig::Rig::directory()) })*
+        }
+        mod s3 {
+            $(#[test] fn $name() { super::$name(crate::rig::Rig::s3()) })*
+        }
+    };
+}
+
+mod bucket;
+mod carrying;
+mod conflicts;
+mod formats;
+mod guard;
+mod ignoring;
+mod limits;
+mod moto;
+mod pod;
+mod races;
+mod rig;
+mod service;
+mod tree;

@@ -1,0 +1,232 @@
+//! A workspace and a filespace, and another writer to each.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+
+use outrigger_service::random_hex;
+use outrigger_tests::{Daemon, binary, command, http, run};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::moto::{KEYS, MOTO};
+use crate::tree;
+
+/// Nothing is synced unasked.
+pub const ON_REQUEST: &[(&str, &str)] = &[("POLL_INTERVAL", "1h"), ("WATCH_EVENTS", "false")];
+pub const BRISK: &[(&str, &str)] = &[("POLL_INTERVAL", "100ms"), ("MAX_POLL_INTERVAL", "200ms")];
+
+#[derive(Clone)]
+pub enum Remote {
+    Directory(PathBuf),
+    /// The filespace is the prefix `agent`.
+    Bucket(String),
+}
+
+#[derive(Clone)]
+pub struct Rig {
+    pub dir: Arc<TempDir>,
+    pub workspace: PathBuf,
+    pub remote: Remote,
+    pub settings: Vec<(&'static str, String)>,
+}
+
+impl Rig {
+    pub fn directory() -> Self {
+        let dir = Arc::new(tempfile::tempdir().unwrap());
+        let filespace = dir.path().join("filespace");
+        fs::create_dir(&filespace).unwrap();
+        let settings = vec![("FILESPACE_URL", filespace.display().to_string())];
+        Self { dir, workspace: PathBuf::new(), remote: Remote::Directory(filespace), settings }
+            .fresh()
+    }
+
+    pub fn s3() -> Self {
+        let bucket = format!("b{}", random_hex(6));
+        MOTO.boto3(json!(["create", bucket]));
+        Self::on_bucket(&MOTO.endpoint, bucket)
+    }
+
+    pub fn on_bucket(endpoint: &str, bucket: String) -> Self {
+        let mut settings = KEYS.map(|(name, value)| (name, value.to_owned())).to_vec();
+        settings.push(("AWS_ENDPOINT_URL", endpoint.into()));
+        settings.push(("FILESPACE_URL", format!("s3://{bucket}/agent")));
+        Self { remote: Remote::Bucket(bucket), settings, ..Self::directory() }
+    }
+
+    /// Another, empty workspace on the same filespace.
+    pub fn fresh(&self) -> Self {
+        let workspace = self.dir.path().join(format!("workspace-{}", random_hex(4)));
+        fs::create_dir(&workspace).unwrap();
+        Self { workspace, ..self.clone() }
+    }
+
+    pub fn with(&self, name: &'static str, value: &str) -> Self {
+        let mut rig = self.clone();
+        rig.settings.push((name, value.into()));
+        rig
+    }
+
+    pub fn filespace(&self) -> &Path {
+        let Remote::Directory(path) = &self.remote else { panic!("not a directory") };
+        path
+    }
+
+    /// Runs a script in the workspace.
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> String {
+        run(command("sh").args(["-ec", script]).current_dir(&self.workspace))
+    }
+
+    pub fn read(&self, path: &str) -> Option<String> {
+        fs::read_to_string(self.workspace.join(path)).ok()
+    }
+
+    pub fn files(&self) -> Vec<String> {
+        tree::files(&self.workspace)
+    }
+
+    pub fn put_remote(&self, path: &str, text: &str) {
+        match &self.remote {
+            Remote::Directory(root) => {
+                fs::create_dir_all(root.join(path).parent().unwrap()).unwrap();
+                fs::write(root.join(path), text).unwrap();
+            }
+            Remote::Bucket(bucket) => {
+                _ = MOTO.boto3(json!(["put", bucket, format!("agent/{path}"), text]))
+            }
+        }
+    }
+
+    pub fn read_remote(&self, path: &str) -> Option<String> {
+        match &self.remote {
+            Remote::Directory(root) => fs::read_to_string(root.join(path)).ok(),
+            Remote::Bucket(bucket) => {
+                MOTO.boto3(json!(["get", bucket, format!("agent/{path}")])).as_str().map(Into::into)
+            }
+        }
+    }
+
+    /// Removes a file, or a directory with all that is in it.
+    pub fn remove_remote(&self, path: &str) {
+        match &self.remote {
+            Remote::Directory(root) => _ = run(command("rm").arg("-r").arg(root.join(path))),
+            Remote::Bucket(bucket) => {
+                _ = MOTO.boto3(json!(["remove", bucket, format!("agent/{path}")]))
+            }
+        }
+    }
+
+    pub fn remote_files(&self) -> Vec<String> {
+        let Remote::Bucket(bucket) = &self.remote else { return tree::files(self.filespace()) };
+        let keys = MOTO.boto3(json!(["keys", bucket, "agent/"]));
+        let keys =
+            keys.as_array().unwrap().iter().map(|key| &key.as_str().unwrap()["agent/".len()..]);
+        let is_file = |key: &&str| !key.ends_with('/') && !key.starts_with(".outrigger/");
+        keys.filter(is_file).map(Into::into).collect()
+    }
+
+    pub fn configure<'a>(&self, command: &'a mut Command) -> &'a mut Command {
+        command.env("WORKSPACE_DIR", &self.workspace).env("LISTEN_ADDR", "127.0.0.1:0");
+        command.envs(self.settings.iter().cloned())
+    }
+
+    pub fn command(&self) -> Command {
+        let mut sidecar = command(binary("sync-sidecar"));
+        self.configure(&mut sidecar);
+        sidecar
+    }
+
+    /// Runs a subcommand that must succeed, and returns its JSON.
+    #[track_caller]
+    pub fn run(&self, arguments: &str) -> Value {
+        serde_json::from_str(&run(self.command().args(arguments.split(' ')))).unwrap()
+    }
+
+    #[track_caller]
+    pub fn once(&self) -> Value {
+        self.run("once")
+    }
+
+    /// Makes a pass that must fail with `words` in its error, and returns the summary.
+    #[track_caller]
+    pub fn fails(&self, words: &str) -> Value {
+        let output = self.command().arg("once").output().unwrap();
+        let summary: Value = serde_json::from_slice(&output.stdout).unwrap();
+        assert_eq!(
+            (output.status.code(), &summary["complete"]),
+            (Some(1), &json!(false)),
+            "{summary}"
+        );
+        assert!(summary["error"].as_str().unwrap().contains(words), "{summary}");
+        summary
+    }
+
+    /// Checks that an empty workspace pulls just what this one holds, and returns that one.
+    #[track_caller]
+    pub fn assert_mirrored(&self) -> Self {
+        let other = self.fresh();
+        other.run("once --direction pull");
+        assert_eq!(tree::describe(&other.workspace), tree::describe(&self.workspace));
+        other
+    }
+
+    /// Starts the service, and does not wait for it.
+    pub fn launch(&self, settings: &[(&str, &str)]) -> Sidecar {
+        let daemon = Daemon::start(self.command().envs(settings.iter().copied()));
+        Sidecar { url: format!("http://{}", daemon.addr("api")), daemon }
+    }
+
+    /// Starts the service, and waits for the pull and the two-way pass that it begins with.
+    pub fn start(&self, settings: &[(&str, &str)]) -> Sidecar {
+        let sidecar = self.launch(settings);
+        outrigger_tests::wait_until("two passes", || sidecar.metric("pass_seconds_count") >= 2);
+        sidecar
+    }
+}
+
+pub struct Sidecar {
+    pub daemon: Daemon,
+    pub url: String,
+}
+
+impl Sidecar {
+    pub fn post(&self, query: &str, body: &str) -> (u16, Value) {
+        let reply =
+            http().post(format!("{}/sync{query}", self.url)).body(body.to_owned()).send().unwrap();
+        (reply.status().as_u16(), reply.json().unwrap())
+    }
+
+    #[track_caller]
+    pub fn sync(&self) -> Value {
+        let (status, summary) = self.post("", "");
+        assert_eq!(status, 200, "{summary}");
+        summary
+    }
+
+    pub fn get(&self, path: &str) -> reqwest::blocking::Response {
+        http().get(format!("{}{path}", self.url)).send().unwrap()
+    }
+
+    pub fn status(&self) -> Value {
+        self.get("/status").json().unwrap()
+    }
+
+    pub fn metric(&self, name: &str) -> u64 {
+        let (metrics, name) =
+            (self.get("/metrics").text().unwrap(), format!("outrigger_sync_{name} "));
+        metrics.lines().find_map(|line| line.strip_prefix(&name)).map_or(0, |n| n.parse().unwrap())
+    }
+}
+
+/// The paths in one of a summary's lists.
+pub fn paths(list: &Value) -> Vec<&str> {
+    list["items"].as_array().unwrap().iter().map(|item| item["path"].as_str().unwrap()).collect()
+}
+
+pub fn assert_idle(summary: &Value) {
+    let nothing =
+        json!({ "files": 0, "bytes": 0, "directories": 0, "attributes": 0, "deleted": 0 });
+    assert_eq!([&summary["pushed"], &summary["pulled"]], [&nothing; 2], "{summary}");
+}
