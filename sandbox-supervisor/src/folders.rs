@@ -76,6 +76,11 @@ pub fn workspace(wanted: &Wanted) -> Result<Folder, FolderError> {
     })
 }
 
+/// The workspace, or else a folder in the cache, for a run that keeps nothing.
+pub fn workspace_or_scratch(wanted: &Wanted, cache: &Folder) -> Result<Folder, FolderError> {
+    wanted.or_else(|| make(&cache.path.join("workspace")).ok())
+}
+
 /// The runtime cache. `/dev/shm` is the one writable place in a read-only container.
 pub fn cache(wanted: &Wanted) -> Result<Folder, FolderError> {
     let name = format!("outrigger-{}", geteuid());

@@ -25,6 +25,9 @@ use crate::supervisor::Supervisor;
 
 #[derive(clap::Subcommand)]
 enum Subcommand {
+    /// Make keys and tokens for the staff console, or attach to it
+    #[command(subcommand)]
+    Console(outrigger_console::Command),
     /// Print the catalogue of every server in MCP_CONFIG as JSON; exit 1 if one failed
     Discover,
     /// Copy this binary into DIR, so that an init container can add it to any image
@@ -36,13 +39,16 @@ fn main() -> ExitCode {
     let (invocation, subcommand) = Invocation::<Settings>::parse(program!());
     match subcommand {
         None => invocation.serve(serve::serve),
-        Some(Subcommand::Discover) => invocation.run(discover),
+        Some(Subcommand::Console(command)) => command.run(),
+        Some(Subcommand::Discover) => invocation.without("LISTEN_ADDR").run(discover),
         Some(Subcommand::Install { dir }) => install(program!(), &dir),
     }
 }
 
 async fn discover(settings: Settings, service: Service) -> Result<ExitCode, Fatal> {
-    let relay = Supervisor::new(&settings, &service)?.relay;
+    // A discovery pod may have no volume.
+    let root = folders::workspace_or_scratch(&settings.workspace, &settings.cache()?)?;
+    let relay = Supervisor::new(&settings, &service, root)?.relay;
     let discovery = tokio::select! {
         discovery = relay.discover() => Some(discovery),
         () = service.shutdown.begun() => None,

@@ -9,6 +9,7 @@ use outrigger_service::{Fatal, Service, Shutdown};
 use tokio::time::{sleep, timeout};
 
 use crate::activity::Phase;
+use crate::folders;
 use crate::settings::Settings;
 use crate::supervisor::Supervisor;
 
@@ -22,9 +23,11 @@ const LAST_ANSWERS: Duration = Duration::from_millis(1500);
 const LAST_MOMENTS: Duration = Duration::from_secs(2);
 
 pub async fn serve(settings: Settings, service: Service) -> Result<ExitCode, Fatal> {
-    let supervisor = Supervisor::new(&settings, &service)?;
+    let supervisor =
+        Supervisor::new(&settings, &service, folders::workspace(&settings.workspace)?)?;
     let token = settings.token.as_ref();
     let router = require_token(supervisor.router(&settings, &service), token);
+    let router = router.merge(supervisor.console.router());
     supervisor.activity.enter(Phase::Starting);
     let server = service.listen(settings.listen_addr, router, token)?;
     service.health.started();

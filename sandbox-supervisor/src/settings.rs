@@ -28,6 +28,7 @@ pub struct Settings {
     pub sync: SyncSettings,
     pub exec: outrigger_exec::Settings,
     pub relay: outrigger_relay::Settings,
+    pub console: outrigger_console::Settings,
     cache: Wanted,
     chosen_cache: OnceLock<Result<Folder, FolderError>>,
 }
@@ -71,6 +72,7 @@ impl outrigger_service::Settings for Settings {
             sync: SyncSettings::read(reader),
             exec: outrigger_exec::Settings::read(reader),
             relay: outrigger_relay::Settings::read(reader),
+            console: outrigger_console::Settings::read(reader),
         }
     }
 

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use axum::Router;
+use outrigger_console::Console;
 use outrigger_exec::Exec;
 use outrigger_relay::{Guard, Host, Relay};
 use outrigger_service::{Fatal, Service};
@@ -11,7 +12,9 @@ use outrigger_workspace::Cap;
 use tokio_util::sync::CancellationToken;
 
 use crate::activity::{self, Activity};
+use crate::environment;
 use crate::exec::Sandboxed;
+use crate::folders::{self, Folder};
 use crate::mcp::Builtin;
 use crate::python::Python;
 use crate::runaway::stop_runaways;
@@ -19,12 +22,12 @@ use crate::settings::Settings;
 use crate::sync::Syncer;
 use crate::tools::{Call, Tools};
 use crate::workspace::Workspace;
-use crate::{environment, folders};
 
 pub struct Supervisor {
     pub activity: Activity,
     pub syncer: Syncer,
     pub relay: Relay,
+    pub console: Console,
     pub tools: Arc<Tools>,
     /// A call in `SANDBOX_WORKSPACE_ROOT` with the inherited environment. Its token ends all calls.
     pub call: Call,
@@ -32,8 +35,8 @@ pub struct Supervisor {
 
 impl Supervisor {
     /// Starts no child and takes no work yet.
-    pub fn new(settings: &Settings, service: &Service) -> Result<Self, Fatal> {
-        let (root, cache) = (folders::workspace(&settings.workspace)?, settings.cache()?);
+    pub fn new(settings: &Settings, service: &Service, root: Folder) -> Result<Self, Fatal> {
+        let cache = settings.cache()?;
         for notice in root.notice.iter().chain(&cache.notice) {
             tracing::warn!("{notice}");
         }
@@ -51,6 +54,7 @@ impl Supervisor {
         let tools = Arc::new(Tools::new(python, settings.limits));
         tokio::spawn(stop_runaways(call.workspace.clone(), tools.clone()));
 
+        let console = console(settings, service, &call, &cache.path, activity.clone())?;
         let (builtin, gate) =
             (Builtin::new(service.program, tools.clone(), call.clone()), activity.clone());
         let host = Host {
@@ -61,7 +65,7 @@ impl Supervisor {
             admit: Box::new(move || Ok(Box::new(gate.admit("mcp")?) as Guard)),
         };
         let relay = Relay::start(service, &settings.relay, host)?;
-        Ok(Self { activity, syncer, relay, tools, call })
+        Ok(Self { activity, syncer, relay, console, tools, call })
     }
 
     /// Every route that takes the API token as a bearer token.
@@ -75,9 +79,32 @@ impl Supervisor {
     /// Ends every process that calls have started. New calls would start their own.
     pub async fn end_children(&self) {
         self.tools.python.end_sessions();
-        self.relay.end_servers().await;
+        tokio::join!(self.console.end(), self.relay.end_servers());
         outrigger_process::end_all().await;
     }
+}
+
+/// Each connection is activity. A terminal that nobody is attached to is not.
+fn console(
+    settings: &Settings,
+    service: &Service,
+    call: &Call,
+    cache: &Path,
+    activity: Activity,
+) -> Result<Console, Fatal> {
+    if let Some(folder) = settings.console.recording_dir() {
+        std::fs::create_dir_all(folder).map_err(|error| {
+            format!("making CONSOLE_RECORDING_DIR {}: {error}", folder.display())
+        })?;
+        refuse_inside(call.workspace.path(), folder, "CONSOLE_RECORDING_DIR")?;
+    }
+    let host = outrigger_console::Host {
+        workspace: call.workspace.path().into(),
+        cache: cache.into(),
+        env: (*call.env).clone().into_iter().collect(),
+        admit: Box::new(move || Ok(Box::new(activity.admit("console")?) as Guard)),
+    };
+    Ok(Console::new(service, &settings.console, host))
 }
 
 /// What is kept in the workspace is synced, counts towards the cap, and is the agent's to edit.

@@ -44,6 +44,7 @@ impl Workspace {
         cap: Cap,
     ) -> io::Result<Arc<Self>> {
         let root = open()?;
+        cap.glance(root.dir());
         let workspace = Arc::new(Self {
             cap: Arc::new(cap),
             editing: Mutex::default(),

@@ -156,10 +156,13 @@ def main() -> None:
     SIGNAL.signal(SIGNAL.SIGURG, flush)
     SIGNAL.siginterrupt(SIGNAL.SIGURG, False)
     try:
-        code = compile(source, "<string>", "exec")
-        # From 3.13 on, a traceback shows the lines of a command.
+        # From 3.13 on, a traceback shows the lines of a command. So far those are ours.
         linecache = sys.modules.get("linecache")
-        if linecache and hasattr(linecache, "_register_code"):
+        if linecache:
+            linecache.cache.pop("<string>", None)
+        # Only 3.9 heeds a coding comment in a command.
+        code = compile(source if sys.version_info[1] > 9 else source.encode(), "<string>", "exec")
+        if linecache and sys.version_info >= (3, 13):
             key = code if hasattr(linecache, "_interactive_cache") else "<string>"
             linecache._register_code(key, source, "<string>")
         exec(code, vars(sys.modules["__main__"]))

@@ -11,9 +11,11 @@ use tokio::time::{Instant, sleep};
 use super::Workspace;
 
 const TICK: Duration = Duration::from_millis(500);
-/// Between walks lie this many times the length of one: while commands run, and while none does.
+/// Between walks lie this many times the length of one: while commands run; while none does; and
+/// while none does in a workspace that is over the cap, where free space gives no hint.
 const BUSY_REST: u32 = 10;
 const QUIET_REST: u32 = 1000;
+const FULL_REST: u32 = 30;
 const MIN_QUIET_REST: Duration = Duration::from_secs(5);
 /// A temporary file this old was left by a crash.
 const ABANDONED: Duration = Duration::from_secs(3600);
@@ -38,10 +40,19 @@ pub struct Growth {
     lowest: u64,
 }
 
+/// When to walk the tree. *Near* means that the volume's free space hints at a size over the cap.
+#[derive(Clone, Copy, PartialEq)]
+enum Look {
+    Always,
+    IfNear,
+    IfNearOrTiny,
+}
+
 impl Workspace {
     /// Call it just before a command starts.
     pub async fn growth(self: &Arc<Self>) -> Growth {
-        let lowest = self.look(false).await.unwrap_or_else(|| self.cap.used());
+        // Before the first walk has ended, that walk will set the mark.
+        let lowest = self.look(Look::IfNear).await.or(self.cap.used()).unwrap_or(u64::MAX);
         Growth { workspace: self.clone(), size: self.meter.size.subscribe(), lowest }
     }
 
@@ -50,10 +61,14 @@ impl Workspace {
         self.meter.runaway.subscribe()
     }
 
-    /// Walks the tree if that is `due`, or if the volume's free space hints that the cap is near.
-    async fn look(self: &Arc<Self>, due: bool) -> Option<u64> {
-        let looked = self.with_root(move |Self { cap, .. }, root| {
-            (due || cap.may_exceed(root.dir(), 0)).then(|| cap.measure(root.dir()))
+    /// The size, if the tree was walked.
+    async fn look(self: &Arc<Self>, look: Look) -> Option<u64> {
+        let looked = self.with_root(move |Self { cap, .. }, root| match look {
+            _ if look == Look::Always || cap.may_exceed(root.dir(), 0) => {
+                Some(cap.measure(root.dir()))
+            }
+            Look::IfNearOrTiny => cap.glance(root.dir()),
+            _ => None,
         });
         let size = looked.await.ok()??;
         self.meter.size.send_replace(size);
@@ -76,7 +91,7 @@ impl Growth {
 
     /// After the command: whether it got past the cap between two looks.
     pub async fn finish(&mut self) -> Option<OverCap> {
-        let size = self.workspace.look(self.workspace.cap.is_tiny()).await?;
+        let size = self.workspace.look(Look::IfNearOrTiny).await?;
         self.judge(size)
     }
 
@@ -101,26 +116,34 @@ impl Drop for Growth {
 /// Runs until the workspace is dropped.
 pub async fn run(watched: Weak<Workspace>) {
     let (mut walked, mut cost) = (None::<Instant>, Duration::ZERO);
-    let mut swept = false;
+    let (mut swept, mut full_and_still) = (false, false);
     while let Some(workspace) = watched.upgrade() {
         let Workspace { cap, meter, .. } = &*workspace;
         let busy = meter.size.receiver_count() > 0 || meter.dirty.load(Ordering::Relaxed);
-        let rest = if busy { cost * BUSY_REST } else { MIN_QUIET_REST.max(cost * QUIET_REST) };
+        let rest = match (busy, full_and_still) {
+            (true, _) => cost * BUSY_REST,
+            (false, true) => cost * FULL_REST,
+            (false, false) => MIN_QUIET_REST.max(cost * QUIET_REST),
+        };
         let due = walked.is_none_or(|walked| walked.elapsed() >= rest);
         meter.dirty.fetch_and(!due, Ordering::Relaxed);
-        let (before, started) = (cap.used(), Instant::now());
-        if let Some(size) = workspace.look(due).await {
+        let (before, started) = (cap.used().unwrap_or(0), Instant::now());
+        if (due || !full_and_still)
+            && let Some(size) = workspace.look(if due { Look::Always } else { Look::IfNear }).await
+        {
             (walked, cost) = (Some(Instant::now()), started.elapsed());
+            full_and_still = size > cap.limit() && size <= before;
             // The commands were told at the first walk that found it over the cap.
             if before > cap.limit() && size > before {
                 meter.runaway.send_replace(());
             }
         }
+        let pause = TICK.max(started.elapsed());
         if !std::mem::replace(&mut swept, true) {
             let _ = workspace.with_root(|_, root| remove_abandoned(root.dir())).await;
         }
         drop(workspace);
-        sleep(TICK.max(started.elapsed())).await;
+        sleep(pause).await;
     }
 }
 

@@ -106,6 +106,12 @@ impl<S: Settings> Invocation<S> {
         })
     }
 
+    /// Treats a setting as unset, for a subcommand that has no use for it or for its checks.
+    pub fn without(mut self, name: &str) -> Self {
+        self.reader.unset(name);
+        self
+    }
+
     /// Runs a subcommand that needs the settings. It binds no port and logs no settings.
     pub fn run(
         mut self,

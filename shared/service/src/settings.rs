@@ -111,6 +111,10 @@ impl Reader {
         &self.errors
     }
 
+    pub(crate) fn unset(&mut self, name: &str) {
+        self.values.remove(name);
+    }
+
     /// Every setting in force, for the first log line.
     pub(crate) fn summary(&self) -> String {
         let shown = self.declarations.iter().filter_map(|setting| {

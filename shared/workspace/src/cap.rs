@@ -1,7 +1,6 @@
 //! The limit on a workspace's size, kept without a walk for each write.
 
 use std::collections::{HashMap, HashSet};
-use std::ffi::{OsStr, OsString};
 use std::sync::Mutex;
 
 use nix::sys::statvfs::fstatvfs;
@@ -12,6 +11,9 @@ use crate::{Dir, Entry, Kind, Next, walk};
 
 /// A tree of so few names is cheaper to look at than to reason about.
 const TINY_TREE: usize = 32;
+
+/// A device and an inode, which stay the same when a file is renamed into place.
+pub(crate) type FileId = (u64, u64);
 
 /// A write that does not fit: `current - existing + attempted > limit`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, thiserror::Error)]
@@ -45,13 +47,15 @@ pub struct Cap {
 #[derive(Default)]
 struct State {
     used: u64,
-    /// How many names the last walk met, once there has been one.
-    names: Option<usize>,
+    /// Whether any walk has finished.
+    known: bool,
+    /// Whether the last walk met more than [`TINY_TREE`] names.
+    large: bool,
     /// The volume's free bytes when the last walk began.
     free: Option<u64>,
-    /// The growth that each write under way has been granted, by its temporary name.
-    writing: HashMap<OsString, u64>,
-    /// The growth that was committed since the last walk began, which that walk may have missed.
+    /// The growth that each write under way has been granted.
+    writing: HashMap<FileId, u64>,
+    /// All the growth that was ever committed. A walk may miss what is added to it meanwhile.
     grown: u64,
 }
 
@@ -71,36 +75,26 @@ impl Cap {
         self.limit
     }
 
-    /// The size as last known. Does not block.
-    pub fn used(&self) -> u64 {
-        lock(&self.state).used
+    /// The size as last known, once the tree has been walked. Does not block.
+    pub fn used(&self) -> Option<u64> {
+        let state = lock(&self.state);
+        state.known.then_some(state.used)
     }
 
     /// Walks the tree and returns its size.
     pub fn measure(&self, root: &Dir) -> u64 {
         let _alone = lock(&self.measuring);
-        let free = free_bytes(root);
-        lock(&self.state).grown = 0;
-        let (mut used, mut names, mut linked) = (0_u64, 0, HashSet::new());
-        walk(root, |entry| {
-            names += 1;
-            let Some(Entry { name, stat, .. }) = entry.ok().filter(self.counts) else {
-                return Next::Skip;
-            };
-            let reserved =
-                || crate::is_temporary(name) && lock(&self.state).writing.contains_key(name);
-            let first_name = stat.kind == Kind::File
-                && (stat.links < 2 || linked.insert((stat.device, stat.inode)));
-            if first_name && !reserved() {
-                used = used.saturating_add(stat.size);
-            }
-            Next::Continue
-        });
-        let mut state = lock(&self.state);
-        // Counting a write twice is safe, since nothing is refused without a fresh walk.
-        state.used = used.saturating_add(state.grown);
-        (state.names, state.free) = (Some(names), free);
-        used
+        let was_over = self.used().is_some_and(|used| used > self.limit);
+        let measure = || self.add_up(root, usize::MAX).unwrap_or_default();
+        let size = measure();
+        // What is moved during a walk can be counted twice, so bad news is checked.
+        if size > self.limit && !was_over { measure() } else { size }
+    }
+
+    /// Like [`measure`](Self::measure), but gives up at once on a tree of more than a few names.
+    pub fn glance(&self, root: &Dir) -> Option<u64> {
+        let large = lock(&self.state).large;
+        if large { None } else { self.add_up(root, TINY_TREE) }
     }
 
     /// Whether the tree might be over the limit after `growth` more bytes. Costs one system call.
@@ -109,36 +103,40 @@ impl Cap {
         let state = lock(&self.state);
         let unseen = state.free.zip(free).map_or(0, |(then, now)| then.saturating_sub(now));
         let parts = [state.used, state.reserved(), unseen, growth];
-        state.names.is_none() || parts.into_iter().fold(0, u64::saturating_add) > self.limit
+        parts.into_iter().fold(0, u64::saturating_add) > self.limit
     }
 
-    /// Whether a [`measure`](Self::measure) costs next to nothing, going by the last one.
-    pub fn is_tiny(&self) -> bool {
-        lock(&self.state).names.is_some_and(|names| names <= TINY_TREE)
-    }
-
-    /// Lets the write called `id` reach `attempted` bytes, in place of a file of `existing` bytes.
+    /// Lets the write of the file `id` reach `attempted` bytes, in place of a file of `existing` bytes.
     ///
     /// A write that adds nothing always fits. None is refused on an old figure: the tree is walked
     /// first, so that files deleted a moment ago count as gone.
     pub(crate) fn reserve(
         &self,
         root: &Dir,
-        id: &OsStr,
+        id: FileId,
         existing: u64,
         attempted: u64,
     ) -> Result<(), OverCap> {
         let growth = attempted.saturating_sub(existing);
-        let granted = *lock(&self.state).writing.entry(id.to_owned()).or_default();
+        let granted = *lock(&self.state).writing.entry(id).or_default();
         if growth <= granted {
             return Ok(());
         }
         // Later parts of a stream trust the figure that its first part checked.
-        let doubtful = granted == 0 && (self.is_tiny() || self.may_exceed(root, growth));
-        if !doubtful && self.grant(id, growth).is_ok() {
+        let trusted = granted > 0
+            || self.glance(root).is_some()
+            || (self.used().is_some() && !self.may_exceed(root, growth));
+        if trusted && self.grant(id, growth).is_ok() {
             return Ok(());
         }
-        self.measure(root);
+        // A write that ends during a walk can be counted twice, so a quiet walk is worth a few tries.
+        for _ in 0..3 {
+            let grown = lock(&self.state).grown;
+            self.measure(root);
+            if lock(&self.state).grown == grown {
+                break;
+            }
+        }
         self.grant(id, growth).map_err(|current_bytes| OverCap {
             limit_bytes: self.limit,
             current_bytes,
@@ -147,23 +145,52 @@ impl Cap {
         })
     }
 
-    /// Ends the write called `id`, which has put `written` bytes in place of `replaced`.
-    pub(crate) fn release(&self, id: &OsStr, replaced: u64, written: u64) {
+    /// Ends the write of the file `id`, which has put `written` bytes in place of `replaced`.
+    pub(crate) fn release(&self, id: FileId, replaced: u64, written: u64) {
         let mut state = lock(&self.state);
-        state.writing.remove(id);
+        state.writing.remove(&id);
         state.used = state.used.saturating_add(written).saturating_sub(replaced);
         state.grown += written.saturating_sub(replaced);
     }
 
-    /// On refusal, gives the size with the other writes under way.
-    fn grant(&self, id: &OsStr, growth: u64) -> Result<(), u64> {
+    /// Walks the tree and keeps its size, unless it has more than `max_names`.
+    fn add_up(&self, root: &Dir, max_names: usize) -> Option<u64> {
+        let (free, grown) = (free_bytes(root), lock(&self.state).grown);
+        let (mut size, mut names, mut linked) = (0_u64, 0, HashSet::new());
+        walk(root, |entry| {
+            names += 1;
+            if names > max_names {
+                return Next::Stop;
+            }
+            let Some(Entry { stat, .. }) = entry.ok().filter(self.counts) else {
+                return Next::Skip;
+            };
+            let id = (stat.device, stat.inode);
+            let first_name = stat.kind == Kind::File && (stat.links < 2 || linked.insert(id));
+            if first_name && !lock(&self.state).writing.contains_key(&id) {
+                size = size.saturating_add(stat.size);
+            }
+            Next::Continue
+        });
         let mut state = lock(&self.state);
-        let own = state.writing.get(id).copied().unwrap_or(0);
+        state.large = names > TINY_TREE;
+        (names <= max_names).then(|| {
+            // A write that this counts twice is mended by the next walk, and lets nothing through.
+            state.used = size.saturating_add(state.grown - grown);
+            (state.known, state.free) = (true, free);
+            size
+        })
+    }
+
+    /// On refusal, gives the size with the other writes under way.
+    fn grant(&self, id: FileId, growth: u64) -> Result<(), u64> {
+        let mut state = lock(&self.state);
+        let own = state.writing.get(&id).copied().unwrap_or(0);
         let current = state.used.saturating_add(state.reserved() - own);
         if current.saturating_add(growth) > self.limit {
             return Err(current);
         }
-        state.writing.insert(id.to_owned(), growth);
+        state.writing.insert(id, growth);
         Ok(())
     }
 }

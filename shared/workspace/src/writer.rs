@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
-use crate::{Cap, Kind, Links, OverCap, PathError, Root, Staged};
+use crate::cap::FileId;
+use crate::{Cap, Dir, Kind, Links, OverCap, PathError, Root, Staged, Stat};
 
 /// Why nothing was written.
 #[derive(Debug, thiserror::Error)]
@@ -35,6 +36,7 @@ pub struct Writer {
     path: PathBuf,
     overwrite: bool,
     staged: Staged,
+    id: FileId,
     existing: u64,
     written: u64,
 }
@@ -60,18 +62,19 @@ impl Writer {
             _ => {}
         }
         let staged = Staged::new(&dir)?;
+        let id = Stat::of(staged.file()).map(|stat| (stat.device, stat.inode))?;
         let old = old.filter(|old| old.kind == Kind::File);
         if let Some(old) = old {
             staged.set_mode(old.mode & 0o777)?;
         }
         let existing = old.map_or(0, |old| old.size);
         let (root, cap, path) = (root.clone(), cap.clone(), path.to_owned());
-        Ok(Self { root, cap, path, overwrite, staged, existing, written: 0 })
+        Ok(Self { root, cap, path, overwrite, staged, id, existing, written: 0 })
     }
 
     /// Claims room for a file of `size` bytes, so that one of known size is refused at the start.
     pub fn reserve(&self, size: u64) -> Result<(), OverCap> {
-        self.cap.reserve(self.root.dir(), self.staged.name(), self.existing, size)
+        self.cap.reserve(self.root.dir(), self.id, self.existing, size)
     }
 
     /// Appends `bytes`, if they fit.
@@ -100,19 +103,19 @@ impl Writer {
         } else {
             self.staged.commit_new(&place.dir, &place.name)?;
         }
-        self.cap.release(self.staged.name(), self.existing, self.written);
+        self.cap.release(self.id, self.existing, self.written);
         Ok(place.path)
     }
 }
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        self.cap.release(self.staged.name(), 0, 0);
+        self.cap.release(self.id, 0, 0);
     }
 }
 
 /// The deepest directory above `path` that exists, which is on the volume where the file will be.
-fn nearest_parent(root: &Root, path: &Path) -> crate::Dir {
+fn nearest_parent(root: &Root, path: &Path) -> Dir {
     let mut parents = path.ancestors().skip(1).filter_map(|parent| {
         let place = root.locate(parent, Links::Inside).ok()?;
         place.dir.dir(&place.name).ok()

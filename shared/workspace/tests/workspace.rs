@@ -124,7 +124,7 @@ fn a_stream_is_refused_at_the_cap_and_gives_its_room_back() {
     drop(first);
     second.write(b"567890").unwrap();
     second.commit().unwrap();
-    assert_eq!((cap.used(), cap.measure(root.dir())), (10, 10));
+    assert_eq!((cap.used(), cap.measure(root.dir())), (Some(10), 10));
 }
 
 #[test]
@@ -137,6 +137,15 @@ fn in_a_large_tree_only_a_refusal_pays_for_a_walk() {
     fs::File::create(root.path().join("0")).unwrap().set_len(500).unwrap();
     let mut writer = Writer::new(&root, &cap, "f".as_ref(), false).unwrap();
     writer.write(b"x").unwrap();
-    assert_eq!(cap.used(), 0);
+    assert_eq!(cap.used(), Some(0));
     assert_eq!(writer.reserve(LIMIT + 1).unwrap_err().current_bytes, 500);
+}
+
+#[test]
+fn a_glance_gives_up_on_a_tree_that_has_become_large() {
+    let ((_outside, root), cap) = (root(), Cap::new(1000));
+    assert_eq!((cap.used(), cap.glance(root.dir())), (None, Some(0)));
+    (0..100).for_each(|n| fs::write(root.path().join(n.to_string()), "x").unwrap());
+    assert_eq!((cap.glance(root.dir()), cap.used()), (None, Some(0)));
+    assert_eq!(cap.measure(root.dir()), 100);
 }

@@ -1,0 +1,13 @@
+//! sandbox-supervisor: the built-in tools, the cap, idleness and the sync points.
+#![allow(clippy::unwrap_used)]
+
+mod cap;
+mod commands;
+mod container;
+mod files;
+mod fresh_python;
+mod idle;
+mod sandbox;
+mod sessions;
+mod start;
+mod sync;
