@@ -51,7 +51,11 @@ pub fn check(text: &str) -> Result<(), Error> {
 }
 
 pub fn parse(text: &str, surroundings: &Surroundings) -> Result<Config, Error> {
-    // Pasting from a README leaves out the outer braces, or puts two objects in a row.
+    // Pasting from a README brings its fences along, leaves out the outer braces, or puts two
+    // objects in a row. Mending that moves no line.
+    let unfenced =
+        text.lines().map(|line| if line.trim_start().starts_with("```") { "" } else { line });
+    let text = &unfenced.collect::<Vec<_>>().join("\n")[..];
     let wrapped;
     let (text, root) = match syntax(text) {
         Err(error) if matches!(error.kind(), ParseErrorKind::MultipleRootJsonValues) => {

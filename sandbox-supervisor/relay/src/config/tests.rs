@@ -48,6 +48,7 @@ fn every_clients_layout_gives_the_same_servers() {
         format!("{{\"mcpServers\": {{{a}}}}}\n{{\"mcpServers\": {{{b}}}}}"),
         format!(r#""mcpServers": {{{a}, {b}}}"#),
         format!("{{{a}, {b}}}"),
+        format!("```json\n{{\u{a0}{a}, {b}}}\n```\n"),
         format!("{a},\n{b}"),
         format!(r#"{{"servers": {{{a}, {b}, "c": {{"command": "${{NO}}", "disabled": true}}}}}}"#),
         r#"{"servers": [{"name": "a", "command": "x"}, {"name": "b", "url": "http://localhost"}]}"#

@@ -68,9 +68,19 @@ impl Connection {
     }
 
     async fn initialize(self: &Arc<Self>) -> Result<Identity, Fault> {
+        let mut outcome = self.offer(LEGACY_VERSIONS[0]).await;
+        // Most older servers answer with their own revision, but some refuse and list theirs.
+        if let Some(version) = outcome.as_ref().err().and_then(older_version) {
+            outcome = self.offer(version).await;
+        }
+        let result = outcome.map_err(|fault| self.refusal(&fault))?;
+        Identity::from_initialize(result).ok_or_else(|| self.fault("named no protocol version"))
+    }
+
+    async fn offer(self: &Arc<Self>, version: &str) -> Result<Object, Fault> {
         // These are fixed for the whole run, so they cover whatever any client may offer.
         let params = object! {
-            "protocolVersion": LEGACY_VERSIONS[0],
+            "protocolVersion": version,
             "clientInfo": protocol::implementation(),
             "capabilities": {
                 "roots": { "listChanged": true },
@@ -78,10 +88,10 @@ impl Connection {
                 "elicitation": { "form": {}, "url": {} },
             },
         };
-        let mut exchange =
-            self.send(Call::new("initialize", params), None, Vec::new())?.never_cancelled();
-        let result = exchange.reply().await.map_err(|fault| self.refusal(&fault))?;
-        Identity::from_initialize(result).ok_or_else(|| self.fault("named no protocol version"))
+        self.send(Call::new("initialize", params), None, Vec::new())?
+            .never_cancelled()
+            .reply()
+            .await
     }
 
     fn refusal(&self, fault: &Fault) -> Fault {
@@ -91,4 +101,9 @@ impl Connection {
             false => self.fault(format!("refused the handshake: {message:.2000}")),
         }
     }
+}
+
+fn older_version(refusal: &Fault) -> Option<&'static str> {
+    let supported: Vec<String> = refusal.0.child("data").get("supported")?.decode()?;
+    LEGACY_VERSIONS.into_iter().skip(1).find(|ours| supported.iter().any(|theirs| theirs == ours))
 }
