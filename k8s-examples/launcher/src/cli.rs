@@ -1,0 +1,161 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::NonEmptyStringValueParser;
+use clap::{Arg, Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
+use outrigger_service::settings::FromSetting;
+
+use crate::agent::{Agent, is_dns_label};
+use crate::template::Tier;
+
+const SETTINGS: &str = "Settings";
+
+#[derive(Parser)]
+#[command(version, about, long_about = None, args_override_self = true)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    /// Print the result as JSON, and progress and errors as JSON lines
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(flatten, next_help_heading = SETTINGS)]
+    pub settings: Settings,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Create or resume an agent, wait until it is ready, and print its endpoint and token
+    Up(Up),
+    /// Show one agent
+    Status(User),
+    /// Show all agents
+    List,
+    /// Stop an agent, and keep its token and its data
+    Stop(User),
+    /// Remove an agent, and keep its data
+    Down(Down),
+    /// Remove what finished agents left behind, but never their data
+    Sweep(Sweep),
+}
+
+#[derive(Args)]
+pub struct User {
+    /// The user's id: any text
+    #[arg(value_name = "USER")]
+    pub agent: Agent,
+}
+
+#[derive(Args)]
+pub struct Up {
+    #[command(flatten)]
+    pub user: User,
+    /// Resources, storage and idle time
+    #[arg(long, ignore_case = true)]
+    pub tier: Tier,
+    /// Give it an egress proxy as its only way out (Kubernetes)
+    #[arg(long)]
+    pub egress: bool,
+    /// Mount this folder as the workspace, in place of a volume (Docker)
+    #[arg(long, value_name = "DIR", value_parser = folder)]
+    pub workspace: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Down {
+    #[command(flatten)]
+    pub user: User,
+    /// Take a snapshot of its volume first (Kubernetes)
+    #[arg(long)]
+    pub snapshot: bool,
+    /// Delete its volume too, and without --snapshot all its snapshots
+    #[arg(long)]
+    pub delete_data: bool,
+}
+
+#[derive(Args)]
+pub struct Sweep {
+    /// Remove agents that have been stopped for this long
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = Duration::from_setting)]
+    pub stopped_for: Duration,
+    /// Only print what would be removed
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+#[derive(Args)]
+pub struct Settings {
+    /// Where the agents run
+    #[arg(long, default_value = "kubernetes", ignore_case = true)]
+    pub runtime: RuntimeName,
+    /// Longest wait for readiness, a stop or a snapshot
+    #[arg(long, value_name = "TIME", default_value = "2m", value_parser = Duration::from_setting)]
+    pub timeout: Duration,
+    /// The agents' namespace
+    #[arg(long, value_name = "NAME", default_value = "agents", value_parser = namespace)]
+    pub namespace: String,
+    /// The supervisor's image
+    #[arg(long, value_name = "IMAGE", default_value = "outrigger/sandbox:0.1.0")]
+    pub sandbox_image: String,
+    /// The lifecycle sidecar's image
+    #[arg(long, value_name = "IMAGE", default_value = "outrigger/lifecycle-sidecar:0.1.0")]
+    pub lifecycle_image: String,
+    /// The egress proxy's image
+    #[arg(long, value_name = "IMAGE", default_value = "outrigger/egress-proxy:0.1.0")]
+    pub egress_image: String,
+    /// StorageClass of new volumes, in place of the cluster's default
+    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
+    pub storage_class: Option<String>,
+    /// VolumeSnapshotClass, in place of the cluster's default
+    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
+    pub snapshot_class: Option<String>,
+    /// The Docker network to join, or host
+    #[arg(long, value_name = "NAME", default_value = "bridge")]
+    pub docker_network: String,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum RuntimeName {
+    Kubernetes,
+    Docker,
+}
+
+impl Cli {
+    /// Exits with 2 on a mistake.
+    pub fn read() -> Self {
+        let setting = |flag: Arg| match flag.get_help_heading() {
+            Some(SETTINGS) => with_variable(flag).global(true),
+            _ => flag,
+        };
+        let matches = Self::command().mut_args(setting).get_matches();
+        Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+    }
+}
+
+/// Lets `OUTRIGGER_NAME` stand in for `--name`.
+fn with_variable(flag: Arg) -> Arg {
+    let name = format!("OUTRIGGER_{}", flag.get_id().as_str().to_uppercase());
+    let help = format!("{} [env: {name}]", flag.get_help().cloned().unwrap_or_default());
+    match variable(&name) {
+        Some(value) => flag.help(help).default_value(value),
+        None => flag.help(help),
+    }
+}
+
+/// An empty value is unset.
+pub fn variable(name: &str) -> Option<String> {
+    let value = std::env::var_os(name)?.to_string_lossy().trim().to_owned();
+    Some(value).filter(|value| !value.is_empty())
+}
+
+fn namespace(text: &str) -> Result<String, &'static str> {
+    let rule = "use up to 63 lower-case letters, digits and hyphens";
+    is_dns_label(text).then(|| text.to_owned()).ok_or(rule)
+}
+
+fn folder(text: &str) -> Result<String, String> {
+    let path = PathBuf::from(text).canonicalize().map_err(|error| error.to_string())?;
+    let path = path.to_str().filter(|_| path.is_dir());
+    path.map(str::to_owned).ok_or_else(|| "use a folder whose path is UTF-8".into())
+}

@@ -1,0 +1,128 @@
+//! Agents as containers, through the Docker Engine API, which podman serves too.
+//!
+//! An agent is the supervisor alone. When it is idle its container exits 42, and stays.
+
+mod container;
+mod engine;
+mod recipe;
+mod up;
+
+use std::collections::BTreeMap;
+
+use futures_util::future::join_all;
+
+use self::container::Container;
+use self::engine::Engine;
+use crate::agent::{Agent, TIER};
+use crate::cli::{Down, Settings, Sweep, Up};
+use crate::error::Error;
+use crate::report::{Removed, State, Status};
+use crate::rounds::Rounds;
+use crate::runtime::Runtime;
+
+pub struct Docker {
+    engine: Engine,
+    settings: Settings,
+    rounds: Rounds,
+}
+
+impl Docker {
+    pub fn connect(settings: Settings, rounds: Rounds) -> Result<Self, Error> {
+        Ok(Self { engine: Engine::connect()?, settings, rounds })
+    }
+
+    async fn find(&self, agent: &Agent) -> Result<Option<Container>, Error> {
+        let found = self.engine.containers(Some(agent)).await?.pop();
+        if let Some(found) = &found {
+            agent.must_own(format!("the container {}", found.name), |name| found.label(name))?;
+        }
+        Ok(found)
+    }
+
+    async fn halt(&self, container: &Container) -> Result<(), Error> {
+        if container.running {
+            self.rounds.console.progress(format!("stopping {}", container.name));
+            self.engine.stop(container).await?;
+        }
+        Ok(())
+    }
+
+    async fn remove(&self, container: &Container) -> Result<(), Error> {
+        self.halt(container).await?;
+        if self.engine.remove(container).await? {
+            self.rounds.console.progress(format!("deleted the container {}", container.name));
+        }
+        Ok(())
+    }
+}
+
+impl Runtime for Docker {
+    async fn up(&self, up: &Up) -> Result<Status, Error> {
+        up::run(self, up).await
+    }
+
+    async fn list(&self, only: Option<&Agent>) -> Result<Vec<Status>, Error> {
+        let mut agents = BTreeMap::new();
+        for agent in self.engine.volume_owners(only).await? {
+            let volume = Some(agent.volume());
+            let status = Status { state: State::Down, volume, ..Status::absent(&agent) };
+            agents.insert(agent.id, status);
+        }
+        let containers = self.engine.containers(only).await?;
+        let obstacles = join_all(containers.iter().map(Container::why_unready)).await;
+        for (container, obstacle) in containers.iter().zip(obstacles) {
+            if let Some(agent) = container.agent() {
+                agents.insert(agent.id.clone(), status(&agent, container, obstacle));
+            }
+        }
+        Ok(agents.into_values().collect())
+    }
+
+    async fn stop(&self, agent: &Agent) -> Result<(), Error> {
+        match self.find(agent).await? {
+            Some(container) => self.halt(&container).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn down(&self, down: &Down) -> Result<(), Error> {
+        if down.snapshot {
+            return Err(Error::Unsupported("Docker has no snapshots; down alone keeps the volume"));
+        }
+        let agent = &down.user.agent;
+        if let Some(container) = self.find(agent).await? {
+            self.remove(&container).await?;
+        }
+        if down.delete_data && self.engine.has_volume(agent).await? {
+            self.engine.remove_volume(agent).await?;
+            self.rounds.console.progress(format!("deleted the volume {}", agent.volume()));
+        }
+        Ok(())
+    }
+
+    async fn sweep(&self, sweep: &Sweep) -> Result<Vec<Removed>, Error> {
+        let mut removed = Vec::new();
+        for container in self.engine.containers(None).await? {
+            let Some(reason) = container.why_finished(sweep.stopped_for) else { continue };
+            if sweep.dry_run || self.engine.remove(&container).await? {
+                removed.push(Removed { kind: "Container", name: container.name, reason });
+            }
+        }
+        Ok(removed)
+    }
+}
+
+fn status(agent: &Agent, container: &Container, obstacle: Option<String>) -> Status {
+    Status {
+        state: match (container.running, &obstacle) {
+            (true, None) => State::Ready,
+            (true, Some(_)) => State::Starting,
+            (false, _) => State::Stopped,
+        },
+        tier: container.label(TIER).map(str::to_owned),
+        endpoint: container.url("mcp"),
+        volume: container.label(recipe::WORKSPACE).map(str::to_owned),
+        reason: obstacle,
+        ..Status::absent(agent)
+    }
+}

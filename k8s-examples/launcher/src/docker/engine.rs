@@ -1,0 +1,137 @@
+//! The calls to the engine. A [`Container`] can only come from a list by our labels.
+
+use std::collections::HashMap;
+
+use bollard::errors::Error as EngineError;
+use bollard::models::{ContainerCreateBody, VolumeCreateRequest};
+use bollard::query_parameters::{
+    CreateContainerOptions, ListContainersOptions, ListVolumesOptions, LogsOptions,
+    RemoveVolumeOptions, StopContainerOptions,
+};
+use futures_util::{StreamExt, future};
+use outrigger_service::describe;
+
+use super::container::Container;
+use super::recipe::{STOP_SECONDS, labels};
+use crate::agent::{Agent, USER, selector};
+use crate::cli::variable;
+use crate::error::Error;
+
+const DEFAULT_HOST: &str = "unix:///var/run/docker.sock";
+const LOG_LINES: usize = 5;
+
+pub struct Engine(bollard::Docker);
+
+impl Engine {
+    pub fn connect() -> Result<Self, Error> {
+        let host = variable("DOCKER_HOST").unwrap_or_else(|| DEFAULT_HOST.into());
+        let client = bollard::Docker::connect_with_host(&host);
+        client.map(Self).map_err(failed("connecting to the engine; check DOCKER_HOST"))
+    }
+
+    pub async fn containers(&self, only: Option<&Agent>) -> Result<Vec<Container>, Error> {
+        let options = ListContainersOptions { all: true, filters: by(only), ..Default::default() };
+        let listed = self.0.list_containers(Some(options)).await;
+        let mut containers = Vec::new();
+        for id in listed.map_err(failed("listing containers"))?.into_iter().flat_map(|it| it.id) {
+            let found = self.0.inspect_container(&id, None).await;
+            let found = unless(&[404], found).map_err(failed("inspecting a container"))?;
+            containers.extend(found.map(Container::from));
+        }
+        containers.sort_by(|one, other| one.name.cmp(&other.name));
+        Ok(containers)
+    }
+
+    pub async fn create(&self, name: &str, body: ContainerCreateBody) -> Result<(), Error> {
+        let image = body.image.clone().unwrap_or_default();
+        let options = CreateContainerOptions { name: Some(name.into()), ..Default::default() };
+        let created = self.0.create_container(Some(options), body).await.map(drop);
+        created.map_err(|error| match status(&error) {
+            Some(404) => failed(format!("creating {name}; pull or build {image} first"))(error),
+            _ => failed(format!("creating {name}"))(error),
+        })
+    }
+
+    pub async fn start(&self, container: &Container) -> Result<(), Error> {
+        let started = unless(&[404], self.0.start_container(&container.id, None).await);
+        started.map(drop).map_err(failed(format!("starting {}", container.name)))
+    }
+
+    pub async fn stop(&self, container: &Container) -> Result<(), Error> {
+        let options = StopContainerOptions { t: Some(STOP_SECONDS), signal: None };
+        let stopped = unless(&[404], self.0.stop_container(&container.id, Some(options)).await);
+        stopped.map(drop).map_err(failed(format!("stopping {}", container.name)))
+    }
+
+    /// Never by force. False if the container is gone, or has been started again.
+    pub async fn remove(&self, container: &Container) -> Result<bool, Error> {
+        let removed = unless(&[404, 409], self.0.remove_container(&container.id, None).await);
+        removed.map(|it| it.is_some()).map_err(failed(format!("removing {}", container.name)))
+    }
+
+    /// The end of its stderr, as far as the engine gives it.
+    pub async fn last_words(&self, container: &Container) -> String {
+        let options =
+            LogsOptions { stderr: true, tail: LOG_LINES.to_string(), ..Default::default() };
+        let lines = self.0.logs(&container.id, Some(options)).take(LOG_LINES);
+        let lines = lines.filter_map(|line| future::ready(line.ok().map(|it| it.to_string())));
+        lines.collect::<String>().await.trim().replace('\n', " | ")
+    }
+
+    pub async fn volume_owners(&self, only: Option<&Agent>) -> Result<Vec<Agent>, Error> {
+        let listed = self.0.list_volumes(Some(ListVolumesOptions { filters: by(only) })).await;
+        let volumes = listed.map_err(failed("listing volumes"))?.volumes.unwrap_or_default();
+        // Some engines match a volume that has any one of the labels.
+        let owner = |volume: bollard::models::Volume| {
+            let agent: Agent = volume.labels.get(USER)?.parse().ok()?;
+            let ours =
+                agent.must_own(volume.name, |name| volume.labels.get(name).map(String::as_str));
+            (ours.is_ok() && only.is_none_or(|only| only.user == agent.user)).then_some(agent)
+        };
+        Ok(volumes.into_iter().filter_map(owner).collect())
+    }
+
+    /// Fails if another's volume has the name.
+    pub async fn has_volume(&self, agent: &Agent) -> Result<bool, Error> {
+        let what = format!("the volume {}", agent.volume());
+        let found = unless(&[404], self.0.inspect_volume(&agent.volume()).await);
+        let Some(found) = found.map_err(failed(format!("inspecting {what}")))? else {
+            return Ok(false);
+        };
+        agent.must_own(what, |name| found.labels.get(name).map(String::as_str)).map(|()| true)
+    }
+
+    pub async fn create_volume(&self, agent: &Agent) -> Result<(), Error> {
+        let (name, labels) = (Some(agent.volume()), Some(labels(agent)));
+        let created =
+            self.0.create_volume(VolumeCreateRequest { name, labels, ..Default::default() });
+        created.await.map(drop).map_err(failed(format!("creating the volume {}", agent.volume())))
+    }
+
+    pub async fn remove_volume(&self, agent: &Agent) -> Result<(), Error> {
+        let removed = self.0.remove_volume(&agent.volume(), None::<RemoveVolumeOptions>).await;
+        removed.map_err(failed(format!("removing the volume {}", agent.volume())))
+    }
+}
+
+fn by(only: Option<&Agent>) -> Option<HashMap<String, Vec<String>>> {
+    Some(HashMap::from([("label".to_owned(), selector(only))]))
+}
+
+fn status(error: &EngineError) -> Option<u16> {
+    match error {
+        EngineError::DockerResponseServerError { status_code, .. } => Some(*status_code),
+        _ => None,
+    }
+}
+
+fn unless<T>(expected: &[u16], reply: Result<T, EngineError>) -> Result<Option<T>, EngineError> {
+    match reply {
+        Err(error) if status(&error).is_some_and(|code| expected.contains(&code)) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+fn failed(step: impl Into<String>) -> impl FnOnce(EngineError) -> Error {
+    |error| Error::Docker { step: step.into(), cause: describe(&error) }
+}

@@ -1,0 +1,77 @@
+//! `up`: one step a round, as on Kubernetes.
+
+use std::net::{Ipv4Addr, TcpListener};
+
+use outrigger_service::random_hex;
+
+use super::container::Container;
+use super::recipe::{Recipe, WORKSPACE};
+use super::{Docker, status};
+use crate::agent::{SPEC, TIER};
+use crate::cli::Up;
+use crate::error::Error;
+use crate::report::Status;
+use crate::rounds::Round;
+
+pub async fn run(docker: &Docker, up: &Up) -> Result<Status, Error> {
+    if up.egress {
+        return Err(Error::Unsupported("--egress needs Kubernetes; see k8s-examples/compose"));
+    }
+    let (agent, recipe) = (&up.user.agent, Recipe::new(up, &docker.settings));
+    let mut started = None;
+    let round = async || {
+        let Some(container) = docker.find(agent).await? else {
+            create(docker, up, &recipe).await?;
+            return Ok(Round::Stepped);
+        };
+        if is_outdated(&container, &recipe) {
+            docker.remove(&container).await?;
+            return Ok(Round::Stepped);
+        }
+        match container.why_unready().await {
+            None => {
+                let token = container.token.clone();
+                Ok(Round::Done(Status { token, ..status(agent, &container, None) }))
+            }
+            Some(reason) if container.running => Ok(Round::Waiting(reason)),
+            Some(exit) if started.as_ref() == Some(&container.id) => {
+                let reason = format!("it {exit}: {}", docker.engine.last_words(&container).await);
+                Err(Error::Failed { name: container.name, reason })
+            }
+            Some(_) => {
+                docker.rounds.console.progress(format!("starting {}", container.name));
+                docker.engine.start(&container).await?;
+                started = Some(container.id);
+                Ok(Round::Stepped)
+            }
+        }
+    };
+    docker.rounds.run(format!("{} is not ready", agent.name()), round).await
+}
+
+/// A new image waits for the next start. Only what the caller asked for restarts an agent.
+fn is_outdated(container: &Container, recipe: &Recipe) -> bool {
+    let differs = |name| container.label(name) != recipe.label(name);
+    differs(TIER) || differs(WORKSPACE) || (!container.running && differs(SPEC))
+}
+
+async fn create(docker: &Docker, up: &Up, recipe: &Recipe) -> Result<(), Error> {
+    let (agent, Docker { engine, rounds, settings }) = (&up.user.agent, docker);
+    if up.workspace.is_none() && !engine.has_volume(agent).await? {
+        engine.create_volume(agent).await?;
+        rounds.console.progress(format!("created the volume {}", agent.volume()));
+    }
+    let port = (settings.docker_network == "host").then(free_port).transpose()?;
+    match engine.create(&agent.name(), recipe.body(&random_hex(32), port)).await {
+        Ok(()) => rounds.console.progress(format!("created the container {}", agent.name())),
+        // Another launcher was quicker.
+        Err(_) if docker.find(agent).await?.is_some() => {}
+        Err(error) => return Err(error),
+    }
+    Ok(())
+}
+
+fn free_port() -> Result<u16, Error> {
+    let addr = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).and_then(|socket| socket.local_addr());
+    addr.map(|addr| addr.port()).map_err(Error::Start)
+}

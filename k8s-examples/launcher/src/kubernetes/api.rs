@@ -1,0 +1,121 @@
+//! The five calls that the launcher makes.
+
+use std::time::Duration;
+
+use kube::Client;
+use kube::api::{
+    DeleteParams, GetParams, ListParams, Patch, PatchParams, PostParams, Preconditions,
+};
+use kube::core::Request;
+use outrigger_cluster::{Access, CallError};
+use serde_json::{Value, json};
+
+use super::object::Object;
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(15);
+
+#[derive(PartialEq)]
+pub struct Kind {
+    pub name: &'static str,
+    root: &'static str,
+    resource: &'static str,
+}
+
+pub const DEPLOYMENT: Kind = kind("Deployment", "apis/apps/v1", "deployments");
+pub const POD: Kind = kind("Pod", "api/v1", "pods");
+pub const POLICY: Kind = kind("NetworkPolicy", "apis/networking.k8s.io/v1", "networkpolicies");
+pub const SECRET: Kind = kind("Secret", "api/v1", "secrets");
+pub const SERVICE: Kind = kind("Service", "api/v1", "services");
+pub const SNAPSHOT: Kind =
+    kind("VolumeSnapshot", "apis/snapshot.storage.k8s.io/v1", "volumesnapshots");
+pub const VOLUME: Kind = kind("PersistentVolumeClaim", "api/v1", "persistentvolumeclaims");
+/// The kinds that a Deployment owns, in the order in which they are deleted.
+pub const COMPANIONS: [&Kind; 4] = [&POD, &SERVICE, &POLICY, &SECRET];
+
+const fn kind(name: &'static str, root: &'static str, resource: &'static str) -> Kind {
+    Kind { name, root, resource }
+}
+
+pub struct Api {
+    client: Client,
+    namespace: String,
+}
+
+impl Api {
+    pub fn new(client: Client, namespace: &str) -> Self {
+        Self { client, namespace: namespace.to_owned() }
+    }
+
+    /// The stored object that has this one's kind and name.
+    pub async fn get(&self, like: &Object) -> Result<Option<Object>, CallError> {
+        let request = self.at(like.kind).get(like.name(), &GetParams::default());
+        let found = self.send(format!("reading {like}"), like.kind, &["get"], request).await;
+        Ok(unless_missing(found)?.map(|json| Object { kind: like.kind, json }))
+    }
+
+    pub async fn list(&self, kind: &'static Kind, labels: &str) -> Result<Vec<Object>, CallError> {
+        let request = self.at(kind).list(&ListParams::default().labels(labels));
+        let mut list =
+            self.send(format!("listing {}", kind.resource), kind, &["list"], request).await?;
+        let items = list["items"].as_array_mut().map(std::mem::take).unwrap_or_default();
+        Ok(items.into_iter().map(|json| Object { kind, json }).collect())
+    }
+
+    pub async fn create(&self, object: &Object) -> Result<(), CallError> {
+        let request =
+            self.at(object.kind).create(&PostParams::default(), object.json.to_string().into());
+        self.send(format!("creating {object}"), object.kind, &["create"], request).await.map(drop)
+    }
+
+    /// Fails with 409 if the object has changed since it was read. One that is gone is left so.
+    pub async fn patch(&self, object: &Object, mut changes: Value) -> Result<(), CallError> {
+        changes["metadata"]["resourceVersion"] = json!(object.meta("resourceVersion"));
+        let request = self.at(object.kind).patch(
+            object.name(),
+            &PatchParams::default(),
+            &Patch::Merge(changes),
+        );
+        let patched =
+            self.send(format!("patching {object}"), object.kind, &["patch"], request).await;
+        unless_missing(patched).map(drop)
+    }
+
+    /// Fails with 409 if the object has changed since it was read. False if it was gone already.
+    pub async fn delete(&self, object: &Object) -> Result<bool, CallError> {
+        let options = DeleteParams::background().preconditions(Preconditions {
+            uid: Some(object.meta("uid").to_owned()),
+            resource_version: Some(object.meta("resourceVersion").to_owned()),
+        });
+        let request = self.at(object.kind).delete(object.name(), &options);
+        let deleted =
+            self.send(format!("deleting {object}"), object.kind, &["delete"], request).await;
+        Ok(unless_missing(deleted)?.is_some())
+    }
+
+    fn at(&self, kind: &Kind) -> Request {
+        Request::new(format!("/{}/namespaces/{}/{}", kind.root, self.namespace, kind.resource))
+    }
+
+    async fn send(
+        &self,
+        step: String,
+        kind: &Kind,
+        verb: &'static [&'static str],
+        request: Result<http::Request<Vec<u8>>, kube::core::request::Error>,
+    ) -> Result<Value, CallError> {
+        let reply =
+            async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
+        let Ok(reply) = tokio::time::timeout(CALL_TIMEOUT, reply).await else {
+            let message = format!("{step}: no answer from the API server in {CALL_TIMEOUT:?}");
+            return Err(CallError { status: None, message });
+        };
+        reply.map_err(|error| Access::new(kind.resource, verb).explain(step, &error))
+    }
+}
+
+fn unless_missing(reply: Result<Value, CallError>) -> Result<Option<Value>, CallError> {
+    match reply {
+        Err(error) if error.status == Some(404) => Ok(None),
+        other => other.map(Some),
+    }
+}

@@ -1,0 +1,56 @@
+//! A scheduler for agents with no server and no database: its state is the objects' labels.
+
+mod agent;
+mod cli;
+mod docker;
+mod error;
+mod kubernetes;
+mod report;
+mod rounds;
+mod runtime;
+mod template;
+
+use std::process::ExitCode;
+
+use crate::cli::{Cli, Command, RuntimeName};
+use crate::docker::Docker;
+use crate::error::Error;
+use crate::kubernetes::Kubernetes;
+use crate::report::{Console, Outcome};
+use crate::rounds::Rounds;
+use crate::runtime::Runtime;
+
+fn main() -> ExitCode {
+    let cli = Cli::read();
+    let console = Console { json: cli.json };
+    let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let outcome = tokio.map_err(Error::Start).and_then(|tokio| tokio.block_on(start(cli, console)));
+    match outcome.and_then(|outcome| console.print(&outcome).map_err(Error::Print)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            console.error(&error);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn start(Cli { command, settings, .. }: Cli, console: Console) -> Result<Outcome, Error> {
+    let rounds = Rounds { console, timeout: settings.timeout };
+    match settings.runtime {
+        RuntimeName::Kubernetes => run(Kubernetes::connect(settings, rounds)?, command).await,
+        RuntimeName::Docker => run(Docker::connect(settings, rounds)?, command).await,
+    }
+}
+
+async fn run(runtime: impl Runtime, command: Command) -> Result<Outcome, Error> {
+    let agent = match command {
+        Command::Up(up) => return runtime.up(&up).await.map(Outcome::One),
+        Command::List => return runtime.list(None).await.map(Outcome::Many),
+        Command::Sweep(sweep) => return runtime.sweep(&sweep).await.map(Outcome::Swept),
+        Command::Status(user) => user.agent,
+        Command::Stop(user) => runtime.stop(&user.agent).await.map(|()| user.agent)?,
+        Command::Down(down) => runtime.down(&down).await.map(|()| down.user.agent)?,
+    };
+    let found = runtime.list(Some(&agent)).await?.pop();
+    Ok(Outcome::One(found.unwrap_or_else(|| report::Status::absent(&agent))))
+}

@@ -1,0 +1,162 @@
+//! The example manifests, built in, and filled in for one agent.
+//!
+//! They are parsed first and changed as data, so that no value is ever read as YAML.
+
+use clap::ValueEnum;
+use serde_json::{Value, json};
+
+use crate::agent::{Agent, TIER, USER};
+use crate::cli::{Settings, Up};
+
+const DEPLOYMENT: &str = include_str!("../../agent-deployment/agent/deployment.yaml");
+const SERVICE: &str = include_str!("../../agent-deployment/agent/service.yaml");
+const VOLUME: &str = include_str!("../../agent-deployment/agent/pvc.yaml");
+const EGRESS: &str = include_str!("../../gvisor-sandbox/egress.yaml");
+/// Only its proxy variables are used.
+const PROXIED_POD: &str = include_str!("../../gvisor-sandbox/pod.yaml");
+/// The id of the agent that the manifests describe.
+const PLACEHOLDER: &str = "example";
+
+/// `direct` or `proxy`. The namespace's network policies select by it.
+pub const EGRESS_LABEL: &str = "outrigger/egress";
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Tier {
+    Free,
+    Pro,
+    Enterprise,
+}
+
+impl Tier {
+    fn patches(self) -> &'static str {
+        match self {
+            Self::Free => include_str!("../../agent-deployment/overlays/free/tier.yaml"),
+            Self::Pro => include_str!("../../agent-deployment/overlays/pro/tier.yaml"),
+            Self::Enterprise => {
+                include_str!("../../agent-deployment/overlays/enterprise/tier.yaml")
+            }
+        }
+    }
+}
+
+pub struct Manifests {
+    pub deployment: Value,
+    pub volume: Value,
+    /// What lasts as long as the Deployment, in the order of creation. The token's Secret is empty.
+    pub companions: Vec<Value>,
+}
+
+impl Manifests {
+    pub fn new(up: &Up, settings: &Settings) -> Self {
+        let agent = &up.user.agent;
+        let patches = load(up.tier.patches(), agent);
+        let patched = |yaml| {
+            let mut object = load(yaml, agent).remove(0);
+            if let Some(patch) = patches.iter().find(|patch| patch["kind"] == object["kind"]) {
+                merge(&mut object, patch);
+            }
+            object
+        };
+        let (mut deployment, mut volume) = (patched(DEPLOYMENT), patched(VOLUME));
+        if let Some(class) = &settings.storage_class {
+            volume["spec"]["storageClassName"] = json!(class);
+        }
+
+        let egress = json!({ EGRESS_LABEL: if up.egress { "proxy" } else { "direct" } });
+        let proxy_variables = if up.egress { proxy_variables(agent) } else { Vec::new() };
+        let pod = json!({
+            "metadata": { "labels": egress },
+            "spec": {
+                "initContainers": [{ "name": "lifecycle", "image": settings.lifecycle_image }],
+                "containers": [
+                    { "name": "supervisor", "image": settings.sandbox_image, "env": proxy_variables },
+                ],
+            },
+        });
+        let changes = json!({ "metadata": { "labels": egress }, "spec": { "template": pod } });
+        merge(&mut deployment, &changes);
+        mark(&mut deployment["spec"]["template"], agent);
+
+        let token = json!({ "name": format!("{}-token", agent.name()) });
+        let secret = json!({ "apiVersion": "v1", "kind": "Secret", "metadata": token });
+        let mut companions = vec![secret, patched(SERVICE)];
+        if up.egress {
+            companions.extend(load(EGRESS, agent));
+        }
+        for pod in companions.iter_mut().filter(|object| object["kind"] == "Pod") {
+            pod["spec"]["containers"][0]["image"] = json!(settings.egress_image);
+        }
+        for object in companions.iter_mut().chain([&mut deployment, &mut volume]) {
+            mark(object, agent);
+        }
+        Self { deployment, volume, companions }
+    }
+
+    pub fn tier(&self) -> &str {
+        text(&self.deployment["metadata"]["labels"][TIER])
+    }
+
+    pub fn pod(&self) -> &Value {
+        &self.deployment["spec"]["template"]["spec"]
+    }
+}
+
+/// Says whose a Kubernetes object is.
+pub fn mark(object: &mut Value, agent: &Agent) {
+    let labels: Value = agent.labels().collect();
+    merge(
+        object,
+        &json!({ "metadata": { "labels": labels, "annotations": { USER: agent.user } } }),
+    );
+}
+
+/// A JSON string, or the empty one.
+pub fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_default()
+}
+
+/// The elements of a JSON array, or none.
+pub fn each(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
+fn load(yaml: &str, agent: &Agent) -> Vec<Value> {
+    let mut objects: Vec<Value> = serde_saphyr::from_multiple(yaml).expect("a valid template");
+    objects.iter_mut().for_each(|object| rename(object, &agent.id));
+    objects
+}
+
+fn rename(value: &mut Value, id: &str) {
+    match value {
+        Value::String(text) => *text = text.replace(PLACEHOLDER, id),
+        Value::Array(items) => items.iter_mut().for_each(|item| rename(item, id)),
+        Value::Object(fields) => fields.values_mut().for_each(|field| rename(field, id)),
+        _ => {}
+    }
+}
+
+fn proxy_variables(agent: &Agent) -> Vec<Value> {
+    let pod = load(PROXIED_POD, agent).remove(0);
+    let is_proxy = |variable: &&Value| text(&variable["name"]).to_uppercase().ends_with("_PROXY");
+    each(&pod["spec"]["containers"][0]["env"]).iter().filter(is_proxy).cloned().collect()
+}
+
+/// As much of a strategic merge as the overlays use: lists are merged by `name`.
+fn merge(target: &mut Value, patch: &Value) {
+    match (target, patch) {
+        (Value::Object(fields), Value::Object(changes)) => {
+            for (key, change) in changes {
+                merge(fields.entry(key).or_insert(Value::Null), change);
+            }
+        }
+        (Value::Array(items), Value::Array(changes)) => {
+            for change in changes {
+                match items.iter_mut().find(|item| item["name"] == change["name"]) {
+                    Some(item) => merge(item, change),
+                    None => items.push(change.clone()),
+                }
+            }
+        }
+        (target, patch) => *target = patch.clone(),
+    }
+}
