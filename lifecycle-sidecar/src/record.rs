@@ -59,7 +59,11 @@ impl Recorder {
     pub fn step_retried(&mut self, step: Step, outcome: &Outcome) {
         let why = failure(outcome);
         if let Some(why) = why.filter(|_| why != self.retried.as_deref()) {
-            tracing::warn!(step = step.name(), "{why}; trying again");
+            match step {
+                // Every snapshot is unready at first.
+                Step::Snapshot => tracing::info!(step = step.name(), "{why}; waiting"),
+                _ => tracing::warn!(step = step.name(), "{why}; trying again"),
+            }
             self.retried = Some(why.to_owned());
         }
     }

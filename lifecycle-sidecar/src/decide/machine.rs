@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use outrigger_idle::{AgentState, Claim};
 
-use super::trigger::{Trigger, has_moved_on, last_exit};
+use super::trigger::{Trigger, has_moved_on, is_down, last_exit};
 use super::{Cleanup, Ending, Exit, Facts, Pass, Plan, Progress, Step, Targets, Time};
 use crate::backoff::backoff;
 
@@ -139,6 +139,12 @@ impl Machine {
             cleanup.targets.volume_follows && !cleanup.may_lose_volume(&self.plan);
         if !cleanup.volume_doomed && has_moved_on(cleanup.exit, facts) {
             self.end(cleanup, Ending::CalledOff("the agent is serving again".into()), now);
+        } else if cleanup.step == Step::Inspect
+            && !is_down(facts)
+            && !self.trigger.is_fresh(cleanup.exit, &self.plan, facts)
+        {
+            // Nothing holds this agent back, so after a long outage it may have a user again.
+            self.end(cleanup, Ending::CalledOff(Pass::Stale.reason().into()), now);
         } else if cleanup.step == Step::Stop && would_lose_volume {
             let why = "the PVC has to stay, but would go with the workload that owns it; \
                        remove its ownerReference";

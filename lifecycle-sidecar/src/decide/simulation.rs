@@ -1,5 +1,7 @@
 //! The machine in a small world of agents, restarts, API errors and crashes, in any order.
 
+mod stories;
+
 use std::time::Duration;
 
 use outrigger_idle::{AgentState, Claim};
@@ -328,32 +330,4 @@ fn no_order_of_events_loses_work_or_leaves_a_cleanup_unfinished() {
     });
     result.unwrap();
     assert!(volumes_deleted.get() > cases / 10, "the worlds hardly reach the dangerous step");
-}
-
-#[test]
-fn a_failed_cleanup_is_tried_again_if_the_agent_stays_down() {
-    let mut world = World::new(plan([false; 3]), Kind::Handshake);
-    world.apply(Event::AgentExits { code: 42, unsaved: false });
-    world.apply(Event::AgentMoves);
-    (0..200).for_each(|_| world.apply(Event::SidecarMoves(Api::Fails)));
-    world.settle();
-    assert!(!world.stopped && !world.is_claimed());
-    world.settle();
-    assert!(world.stopped);
-}
-
-#[test]
-fn a_slow_exit_does_not_age_its_42_but_an_old_one_stays_old() {
-    for (age, stops) in [(0, true), (31_000, false)] {
-        let mut world = World::new(plan([false; 3]), Kind::FileOnly);
-        world.facts.process_alive = true;
-        world.apply(Event::AgentExits { code: 42, unsaved: false });
-        world.apply(Event::TimePasses(age));
-        world.warranted.extend(world.facts.file.map(|exit| exit.at));
-        world.settle();
-        assert!(!world.stopped);
-        world.facts.process_alive = false;
-        world.settle();
-        assert_eq!(world.stopped, stops);
-    }
 }

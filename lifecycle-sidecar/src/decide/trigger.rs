@@ -46,19 +46,14 @@ impl Trigger {
         }
         let handled = self.is_handled(exit, plan);
         // An agent that nobody restarts will never exit 42 a second time.
-        let stays_down = facts.pod.down || matches!(facts.agent, Some(AgentState::Exited { .. }));
-        let retry = handled && stays_down && self.retry_at.is_some_and(|at| at <= facts.now);
-        let fresh = facts.now.apart_from(exit.at) <= plan.max_age
-            || self.awaited == Some(exit)
-            || (exit.source == Source::PodStatus && facts.pod.down)
-            || facts.interrupted;
+        let retry = handled && is_down(facts) && self.retry_at.is_some_and(|at| at <= facts.now);
         if handled && !retry {
             Err(Pass::Handled)
         } else if has_moved_on(exit, facts) {
             Err(Pass::Serving)
         } else if facts.stopping || facts.pod.draining {
             Err(Pass::Draining)
-        } else if !fresh && !retry {
+        } else if !retry && !self.is_fresh(exit, plan, facts) {
             Err(Pass::Stale)
         } else if facts.process_alive {
             self.awaited = Some(exit);
@@ -66,6 +61,13 @@ impl Trigger {
         } else {
             Ok(())
         }
+    }
+
+    pub fn is_fresh(&self, exit: Exit, plan: &Plan, facts: &Facts) -> bool {
+        facts.now.apart_from(exit.at) <= plan.max_age
+            || self.awaited == Some(exit)
+            || (exit.source == Source::PodStatus && facts.pod.down)
+            || facts.interrupted
     }
 
     fn is_handled(&self, exit: Exit, plan: &Plan) -> bool {
@@ -81,6 +83,11 @@ impl Trigger {
 pub(super) fn last_exit(facts: &Facts) -> Option<Exit> {
     let reported = facts.pod.exit.filter(|_| facts.agent.is_none());
     reported.into_iter().chain(facts.file).max_by_key(|exit| exit.at)
+}
+
+/// Whether the agent is known not to serve.
+pub(super) fn is_down(facts: &Facts) -> bool {
+    facts.pod.down || matches!(facts.agent, Some(AgentState::Exited { .. }))
 }
 
 /// Whether the agent has shown any sign of life since `exit`.

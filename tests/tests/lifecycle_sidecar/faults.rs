@@ -78,7 +78,7 @@ fn sigterm_does_not_abandon_a_begun_cleanup() {
 
 #[test]
 fn a_restart_finishes_it_however_old_the_42_is_by_then() {
-    for request in ["get deployments", DELETE_PVC, DELETE_DEPLOYMENT] {
+    for request in [DELETE_PVC, DELETE_DEPLOYMENT] {
         let pod = Pod::with_least_role();
         let (mut sidecar, fault) = begin(&pod, &[ANONYMOUS], request, Fault::Hang);
         sidecar.signal(SIGKILL);

@@ -3,7 +3,7 @@
 use std::fs;
 
 use nix::sys::signal::SIGUSR1;
-use outrigger_tests::{Daemon, command, procfs, run, wait_until};
+use outrigger_tests::{Daemon, binary, command, procfs, run, wait_until};
 
 use crate::rig::*;
 
@@ -83,4 +83,16 @@ fn the_installed_copy_wraps_an_agent() {
     let sidecar = pod.sidecar(&[]);
     assert_eq!(copy.args(["--", "sh", "-c", "exit 42"]).status().unwrap().code(), Some(42));
     ended(&sidecar, "stopped");
+}
+
+#[test]
+#[ignore = "needs make test-system"]
+fn the_wrapper_and_the_sidecar_work_under_gvisor() {
+    let script = r#"export EXIT_CODE_FILE=$(mktemp -d)/exit_code
+        "$0" --idle-action exit --admin-addr 127.0.0.1:0 >/dev/null & sidecar=$!
+        "$0" run -- sh -c 'exit 42'; echo agent $?
+        wait $sidecar; echo sidecar $?"#;
+    let mut runsc = command("timeout");
+    runsc.args(["60", "runsc", "--network=none", "--ignore-cgroups", "do", "sh", "-c", script]);
+    assert_eq!(run(runsc.arg(binary("lifecycle-sidecar"))), "agent 42\nsidecar 0\n");
 }
