@@ -1,0 +1,89 @@
+//! `console keygen`, `token`, and `attach` without a terminal.
+
+use std::fs::{self, File};
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use outrigger_tests::{Daemon, free_port, run};
+
+use crate::pod::{Pod, console};
+
+#[track_caller]
+fn fails(command: &mut Command, code: i32, why: &str) {
+    let output = command.output().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.code() == Some(code) && said.contains(why), "{}: {said}", output.status);
+    assert!(output.stdout.is_empty());
+}
+
+#[test]
+fn keygen_keeps_the_key_private_and_never_replaces_one() {
+    let dir = tempfile::tempdir().unwrap();
+    assert!(run(&mut console(dir.path(), &["keygen"])).starts_with("-----BEGIN PUBLIC KEY"));
+    let path = dir.path().join("console.key");
+    let key = fs::read(&path).unwrap();
+    assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
+    fails(&mut console(dir.path(), &["keygen"]), 1, "File exists");
+    assert_eq!(fs::read(&path).unwrap(), key);
+}
+
+#[test]
+fn token_makes_none_that_a_pod_would_refuse() {
+    let dir = tempfile::tempdir().unwrap();
+    let token = |more: &[&str]| {
+        console(dir.path(), &[&["token", "--staff", "s", "--agent", "a"], more].concat())
+    };
+    fails(&mut token(&["--reason", "r"]), 1, "reading console.key");
+    fs::write(dir.path().join("public"), run(&mut console(dir.path(), &["keygen"]))).unwrap();
+    fails(&mut token(&["--reason", "r", "--key", "public"]), 1, "BEGIN PRIVATE KEY");
+    fails(&mut token(&["--reason", " "]), 1, "`reason`");
+    fails(&mut token(&["--reason", "r", "--ttl", "61m"]), 2, "from 1s to 1h");
+    fails(&mut token(&[]), 2, "--reason");
+}
+
+#[test]
+fn attach_says_why_it_did_not_get_in() {
+    let pod = Pod::start(&[]);
+    let attach = |url: &str| console(pod.dir.path(), &["attach", url]);
+    fails(&mut attach(&pod.url), 255, "in CONSOLE_TOKEN");
+    fails(attach(&pod.url).env("CONSOLE_TOKEN", "t"), 255, "not a console token");
+    let closed = format!("127.0.0.1:{}", free_port());
+    fails(attach(&closed).env("CONSOLE_TOKEN", "t"), 255, "Connection refused");
+}
+
+#[test]
+fn attach_runs_a_piped_script_and_exits_as_the_shell_did() {
+    let pod = Pod::start(&[]);
+    fs::write(pod.path("token"), pod.token("staff-1", "1h") + "\r\n").unwrap();
+    fs::write(pod.path("script"), "echo $((6*7))\nsh -c 'exit 3'\n").unwrap();
+    let mut attach = console(pod.dir.path(), &["attach", &pod.url, "--token-file", "token"]);
+    let mut attach = Daemon::start(attach.stdin(File::open(pod.path("script")).unwrap()));
+    assert_eq!(attach.wait().code(), Some(3));
+    assert!(attach.stdout().contains("42\r\n"));
+}
+
+#[test]
+fn attach_carries_on_past_an_expiry_only_with_a_new_token() {
+    let pod = Pod::start(&[("CONSOLE_PING_SECONDS", "1h")]);
+    let mut typist = pod.attach("staff-2", "");
+    let watch = |file: &str, token: &str| {
+        fs::write(pod.path(file), token).unwrap();
+        let arguments = ["attach", &pod.url, "--watch", "--token-file", file];
+        let watcher = Daemon::start(&mut console(pod.dir.path(), &arguments));
+        watcher.wait_for_log("console: ");
+        watcher.stderr().contains("open until").then_some(watcher)
+    };
+    let mut lapsing = pod.briefly(|token| watch("lapsing", token));
+    let longer = pod.token("staff-1", "1h");
+    let mut renewed = pod.briefly(|token| {
+        let watcher = watch("renewed", token)?;
+        fs::write(pod.path("renewed"), &longer).unwrap();
+        watcher.wait_for_log("the token has expired");
+        watcher.stderr().contains("reconnecting").then_some(watcher)
+    });
+    assert_eq!(lapsing.wait().code(), Some(255));
+    assert!(lapsing.stderr().ends_with("console: the token has expired\n"));
+    renewed.wait_for_log("reconnected");
+    typist.press("exit 4\r");
+    assert_eq!(renewed.wait().code(), Some(4));
+}
