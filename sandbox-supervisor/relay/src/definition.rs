@@ -21,6 +21,8 @@ pub enum Definition {
         env: BTreeMap<String, String>,
         /// Its folder: the workspace, or a path from there.
         cwd: Option<PathBuf>,
+        /// If not, `env` is its whole environment.
+        inherits_env: bool,
     },
     /// A server at a URL, called through the pod's proxy settings.
     Http {
@@ -35,7 +37,7 @@ impl Definition {
     /// Names the definition on disk without giving any of it away.
     pub(crate) fn fingerprint(&self) -> String {
         let parts = match self {
-            Self::Stdio { command, args, env, cwd } => {
+            Self::Stdio { command, args, env, cwd, .. } => {
                 json!([
                     "stdio",
                     command,

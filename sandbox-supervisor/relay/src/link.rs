@@ -20,8 +20,9 @@ pub async fn run(
     on_pid: impl FnOnce(u32),
 ) {
     match definition {
-        Definition::Stdio { command, args, env, cwd } => {
+        Definition::Stdio { command, args, env, cwd, inherits_env } => {
             let command = child::command(host, command, args, env, cwd.as_deref());
+            let command = if *inherits_env { command } else { command.env_clear().envs(env) };
             child::run(command, connection, outgoing, on_pid).await;
         }
         Definition::Http { url, headers } => remote::run(url, headers, connection, outgoing).await,

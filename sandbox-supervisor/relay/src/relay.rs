@@ -137,7 +137,7 @@ impl Relay {
             };
             (server.name.clone(), discovered)
         };
-        let servers = join_all(self.registry.servers().into_iter().map(|server| ask(server))).await;
+        let servers = join_all(self.registry.servers().into_iter().map(ask)).await;
         Discovery { version: 1, servers: servers.into_iter().collect() }
     }
 

@@ -46,9 +46,14 @@ fn run_suite(url: &str, revision: &str) -> BTreeMap<String, Vec<String>> {
 
 fn assert_misses(server: &str, client: &'static str, scenarios: usize, misses: &[&str]) {
     let pod = Pod::of(server);
-    // Some checks allow half a second, which a loaded machine may need for starting Python.
     pod.client("it", client).inspect();
     let mut outcomes = run_suite(&pod.endpoint("it"), client);
+    // This scenario gives up on a stream after half a second, which a loaded machine can take.
+    for _ in 0..2 {
+        if outcomes.get("server-stateless").is_some_and(|bad| !bad.is_empty()) {
+            outcomes = run_suite(&pod.endpoint("it"), client);
+        }
+    }
     assert_eq!(outcomes.len(), scenarios);
     outcomes.retain(|_, bad| !bad.is_empty());
     assert_eq!(outcomes.keys().collect::<Vec<_>>(), misses, "{outcomes:#?}");

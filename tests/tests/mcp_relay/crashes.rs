@@ -93,6 +93,30 @@ fn a_server_that_never_answers_is_ended() {
 }
 
 #[test]
+fn a_frozen_server_takes_a_limited_number_of_calls_and_answers_them_when_it_thaws() {
+    let pod = Pod::start(json!({ "it": server(LEGACY), "good": server(LEGACY) }));
+    let client = pod.client("", LEGACY);
+    // Once it runs and has been listed, the relay has no request of its own in flight.
+    client.call("it__count", json!({}));
+    client.tools();
+    let pid = Pid::from_raw(pod.pid("it", None) as i32);
+    kill(pid, Signal::SIGSTOP).unwrap();
+
+    let (replies, arrived) = std::sync::mpsc::channel();
+    std::thread::scope(|scope| {
+        for _ in 0..257 {
+            scope.spawn(|| replies.send(client.begin("it__echo", json!({})).reply()).unwrap());
+        }
+        let refused = arrived.recv_timeout(outrigger_tests::PATIENCE);
+        let other = client.begin("good__count", json!({})).reply();
+        kill(pid, Signal::SIGCONT).unwrap();
+        assert!(refused.unwrap().to_string().contains("256 calls in flight"));
+        assert!(other["result"].is_object(), "{other}");
+    });
+    assert_eq!(arrived.try_iter().filter(|reply| reply["result"].is_object()).count(), 256);
+}
+
+#[test]
 fn a_flood_of_output_leaves_the_others_served() {
     let pod = Pod::start(json!({ "floods": { "command": "yes" }, "good": server(LEGACY) }));
     let _waiting = pod

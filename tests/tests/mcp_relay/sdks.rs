@@ -57,6 +57,7 @@ fn the_python_client_works_in_the_legacy_era() {
     let seen =
         check(&pod, &tool("mcp-python", "python"), "mcp_relay/sdk_client.py", Path::new("legacy"));
     assert_eq!(seen["version"], "2025-11-25");
+    assert_eq!(pod.status("time")["protocol_version"], "2025-11-25");
 }
 
 #[test]

@@ -85,7 +85,8 @@ pub fn read(
             let (command, args) = command_line(command, fields.take(&["args"]), &variables)?;
             let cwd =
                 fields.take(&["cwd"]).map(|cwd| with_text(cwd, |cwd| variables.expand_path(cwd)));
-            Definition::Stdio { command, args, env, cwd: cwd.transpose()?.map(Into::into) }
+            let cwd = cwd.transpose()?.map(Into::into);
+            Definition::Stdio { command, args, env, cwd, inherits_env: true }
         }
         _ => return Err(mistake(value, r#"a server needs a "command" or a "url""#)),
     };

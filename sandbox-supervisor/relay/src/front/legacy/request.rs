@@ -142,7 +142,8 @@ impl Request {
         }
 
         let greeting = self.session.greeting();
-        let level = level.or(connection.has("logging").then_some(Level::Info));
+        // A legacy client gets logs without asking, and a modern server sends none unasked.
+        let level = level.or(Some(Level::Info));
         translate::add_envelope(&mut call, &greeting.client, &greeting.capabilities, level);
         for _ in 0..MAX_ROUNDS {
             let reply = self.follow(server.send(&connection, call.clone(), caller).await?).await;
