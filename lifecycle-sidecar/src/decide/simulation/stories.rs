@@ -42,3 +42,26 @@ fn a_42_that_grows_old_in_an_outage_counts_only_if_the_agent_is_held_back() {
         assert_eq!(world.stopped, stops);
     }
 }
+
+#[test]
+fn once_the_pvc_is_gone_the_cleanup_is_never_given_up() {
+    let mut world = World::new(plan([false, false, true]), Kind::FileOnly);
+    world.apply(Event::AgentExits { code: 42, unsaved: false });
+    (0..20).for_each(|_| {
+        world.apply(Event::SidecarMoves(if world.volume_gone { Api::Fails } else { Api::Works }));
+    });
+    (0..500).for_each(|_| world.apply(Event::SidecarMoves(Api::Refuses)));
+    assert!(world.volume_gone && !world.stopped);
+    world.settle();
+    assert!(world.stopped);
+}
+
+#[test]
+fn the_kubelets_later_word_does_not_hide_a_wrappers_42() {
+    let mut world = World::new(plan([false; 3]), Kind::Handshake);
+    world.apply(Event::AgentExits { code: 42, unsaved: false });
+    world.apply(Event::AgentMoves);
+    world.facts.pod.exit.as_mut().unwrap().at.0 += 1000;
+    world.settle();
+    assert!(world.stopped);
+}
