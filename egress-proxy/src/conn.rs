@@ -95,24 +95,30 @@ impl Stream {
 pub struct Conn {
     pub stream: Stream,
     unread: BytesMut,
+    /// Whether end-of-file has been read.
+    ended: bool,
 }
 
 impl Conn {
     pub fn new(transport: Transport, side: Side) -> Self {
-        Self { stream: Stream { transport: Mutex::new(transport), side }, unread: BytesMut::new() }
+        let stream = Stream { transport: Mutex::new(transport), side };
+        Self { stream, unread: BytesMut::new(), ended: false }
     }
 
     pub fn source(&mut self) -> Source<'_> {
-        Source { stream: &self.stream, unread: &mut self.unread }
+        Source { stream: &self.stream, unread: &mut self.unread, ended: &mut self.ended }
     }
 
-    /// Sends `last` and closes. Closing with input unread would send a reset that overtakes it.
+    /// Sends `last` and makes ready to be dropped: unread input would cause a reset that overtakes it.
     pub async fn close_with(&mut self, last: &[u8]) {
         let closing = async {
             self.stream.write(last).await?;
-            self.stream.finish().await;
-            while self.source().fill().await? {
+            if !self.ended {
+                self.stream.finish().await;
+            }
+            while !self.ended {
                 self.unread.clear();
+                self.source().fill().await?;
             }
             Ok::<_, Failure>(())
         };
@@ -124,6 +130,7 @@ impl Conn {
 pub struct Source<'a> {
     pub stream: &'a Stream,
     pub unread: &'a mut BytesMut,
+    ended: &'a mut bool,
 }
 
 impl Source<'_> {
@@ -136,12 +143,13 @@ impl Source<'_> {
             self.release();
             read
         });
-        match read.await {
-            Ok(count) => Ok(count > 0),
+        *self.ended = match read.await {
+            Ok(count) => count == 0,
             // Many proxies end TLS without a close_notify.
-            Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(false),
-            Err(error) => Err(Failure::Read(self.stream.side, error)),
-        }
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => true,
+            Err(error) => return Err(Failure::Read(self.stream.side, error)),
+        };
+        Ok(!*self.ended)
     }
 
     /// Waits until something is unread. False at end-of-file.

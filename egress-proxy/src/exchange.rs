@@ -4,10 +4,11 @@ mod record;
 
 use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use outrigger_service::lock;
+use tokio::sync::watch;
 
 use crate::conn::{Source, Stream};
 use crate::dial::{Link, Purpose};
@@ -44,13 +45,16 @@ pub struct Exchange<'a> {
     caller: Caller,
     protocol: &'static str,
     started: Instant,
+    /// Subscribed before the first verdict, so that no edit falls between the two.
+    policies: watch::Receiver<Arc<Policy>>,
     facts: Mutex<Facts>,
 }
 
 impl<'a> Exchange<'a> {
     pub fn new(proxy: &'a Proxy, caller: Caller, protocol: &'static str) -> Self {
         let (meter, started) = (Meter::new(&proxy.totals), Instant::now());
-        Self { proxy, meter, caller, protocol, started, facts: Mutex::default() }
+        let policies = proxy.policies.subscribe();
+        Self { proxy, meter, caller, protocol, started, policies, facts: Mutex::default() }
     }
 
     pub fn facts(&self) -> MutexGuard<'_, Facts> {
@@ -134,7 +138,7 @@ impl<'a> Exchange<'a> {
     }
 
     async fn revoked(&self) -> Refusal {
-        let mut policies = self.proxy.policies.subscribe();
+        let mut policies = self.policies.clone();
         loop {
             // The sender outlives every exchange.
             let _ = policies.changed().await;

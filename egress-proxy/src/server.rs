@@ -1,6 +1,5 @@
 //! The two listeners, the connection limit and the drain.
 
-use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,6 +7,7 @@ use std::time::Duration;
 use nix::sys::resource::{Resource, getrlimit};
 use outrigger_service::http::{accept, bind};
 use outrigger_service::{Fatal, Service};
+use tokio::net::TcpListener;
 use tokio_util::task::TaskTracker;
 
 use crate::conn::{Conn, Side, Transport};
@@ -35,23 +35,11 @@ pub async fn run(mut settings: Settings, service: Service) -> Result<ExitCode, F
     service.health.started();
 
     let open = TaskTracker::new();
-    let caller = |addr: SocketAddr| {
-        let (count, limit) = (open.len(), proxy.limits.connections);
-        (count < limit + SPARE_CONNECTIONS).then_some(Caller { addr, over_limit: count >= limit })
-    };
-    loop {
-        let ((socket, addr), is_http) = tokio::select! {
-            accepted = accept(&http_listener) => (accepted, true),
-            accepted = accept(&socks_listener) => (accepted, false),
-            () = service.shutdown.begun() => break,
-        };
-        if let Some(caller) = caller(addr) {
-            let client = Conn::new(Transport::Plain(socket), Side::Client);
-            open.spawn(serve(proxy.clone(), client, caller, is_http));
-        }
+    for (listener, protocol) in [(http_listener, Protocol::Http), (socks_listener, Protocol::Socks)]
+    {
+        tokio::spawn(accept_all(proxy.clone(), listener, protocol, open.clone()));
     }
-
-    drop((http_listener, socks_listener));
+    service.shutdown.begun().await;
     open.close();
     tokio::select! {
         () = open.wait() => {}
@@ -62,14 +50,42 @@ pub async fn run(mut settings: Settings, service: Service) -> Result<ExitCode, F
     Ok(ExitCode::SUCCESS)
 }
 
-async fn serve(proxy: Arc<Proxy>, mut client: Conn, caller: Caller, is_http: bool) {
+#[derive(Clone, Copy)]
+enum Protocol {
+    Http,
+    Socks,
+}
+
+async fn accept_all(
+    proxy: Arc<Proxy>,
+    listener: TcpListener,
+    protocol: Protocol,
+    open: TaskTracker,
+) {
+    let accepting = async {
+        loop {
+            let (socket, addr) = accept(&listener).await;
+            let (count, limit) = (open.len(), proxy.limits.connections);
+            if count < limit + SPARE_CONNECTIONS {
+                let client = Conn::new(Transport::Plain(socket), Side::Client);
+                let caller = Caller { addr, over_limit: count >= limit };
+                open.spawn(serve(proxy.clone(), client, caller, protocol));
+            }
+        }
+    };
+    tokio::select! {
+        () = accepting => {}
+        () = proxy.service.shutdown.begun() => {}
+    }
+}
+
+async fn serve(proxy: Arc<Proxy>, mut client: Conn, caller: Caller, protocol: Protocol) {
     proxy.metrics.connections.inc();
     // A connection that never sends a byte is a probe, and leaves no trace.
     if proxy.hears_from(&mut client, proxy.limits.handshake(caller.over_limit)).await {
-        if is_http {
-            http::serve(&proxy, &mut client, caller).await;
-        } else {
-            socks::serve(&proxy, &mut client, caller).await;
+        match protocol {
+            Protocol::Http => http::serve(&proxy, &mut client, caller).await,
+            Protocol::Socks => socks::serve(&proxy, &mut client, caller).await,
         }
     }
     proxy.metrics.connections.dec();

@@ -46,6 +46,8 @@ pub struct ClientLogin {
 
 impl outrigger_service::Settings for Settings {
     const ADMIN_ADDR: Option<&'static str> = Some("127.0.0.1:9090");
+    /// Most of a proxy's time goes to the kernel's TCP code, which runs in the calling thread.
+    const THREADS: usize = 2;
 
     fn read(reader: &mut Reader) -> Self {
         let host: IpAddr = reader.get("LISTEN_HOST", "127.0.0.1", "Address of both listeners");

@@ -20,7 +20,7 @@ use peers::{Peer, Scratch};
 const ROUNDS: usize = 5;
 const CLIENTS: usize = 8;
 const SET_UPS_EACH: usize = 250;
-const LARGE_BYTES: u64 = 1 << 30;
+const LARGE_BYTES: u64 = 512 << 20;
 const IDLE_TUNNELS: usize = 5000;
 const NAMES: [&str; 4] = ["no proxy", "egress-proxy", "squid", "tinyproxy"];
 
@@ -52,7 +52,7 @@ fn main() {
     let [_, own, _, tinyproxy] = compare(routes, "tunnels/s", set_ups);
     at_least("egress-proxy to tinyproxy", own / tinyproxy, 1.0, "times");
 
-    table("egress-proxy: 1 GiB through one tunnel");
+    table("egress-proxy: 512 MiB through one tunnel");
     let [_, own, squid, _] = compare(routes, "GB/s", throughput);
     at_least("egress-proxy to squid", own / squid, 1.5, "times");
 
