@@ -10,7 +10,7 @@ use tokio_tungstenite::tungstenite::{self, Error, HandshakeError, Message, WebSo
 
 #[derive(Debug)]
 pub struct Client {
-    socket: WebSocket<TcpStream>,
+    pub socket: WebSocket<TcpStream>,
     pub hello: Value,
     pub output: Vec<u8>,
     notices: Vec<Value>,

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
+use nix::sys::signal::Signal;
 use outrigger_tests::{Daemon, free_port, run};
 
 use crate::pod::{Pod, console};
@@ -60,6 +61,19 @@ fn attach_runs_a_piped_script_and_exits_as_the_shell_did() {
     let mut attach = Daemon::start(attach.stdin(File::open(pod.path("script")).unwrap()));
     assert_eq!(attach.wait().code(), Some(3));
     assert!(attach.stdout().contains("42\r\n"));
+}
+
+#[test]
+fn attach_notices_a_server_that_has_gone_silent() {
+    let pod = Pod::start(&[("CONSOLE_PING_SECONDS", "0.3")]);
+    pod.attach("staff-1", "").leave();
+    let mut watch = console(pod.dir.path(), &["attach", &pod.url, "--watch"]);
+    let watcher = Daemon::start(watch.env("CONSOLE_TOKEN", pod.token("staff-2", "1h")));
+    watcher.wait_for_log("open until");
+    pod.daemon.signal(Signal::SIGSTOP);
+    watcher.wait_for_log("the connection was lost; reconnecting");
+    pod.daemon.signal(Signal::SIGCONT);
+    watcher.wait_for_log("reconnected");
 }
 
 #[test]

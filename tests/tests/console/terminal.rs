@@ -3,7 +3,7 @@
 use std::fs;
 
 use outrigger_tests::{procfs, wait_until};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::pod::Pod;
 
@@ -100,6 +100,12 @@ fn bad_input_ends_only_its_connection() {
     let shell = client.number("", "$$");
     client.send("ls\r");
     assert!(client.notice("end")["message"].as_str().unwrap().contains("send keys as binary"));
+
+    let mut client = pod.attach("staff-1", "");
+    // The server may hang up before all of it is sent.
+    let _ = client.socket.send(vec![b'x'; (1 << 20) + 1].into());
+    let refused = |it: &Value| it["cause"] == "bad_input" && it["connection"] == 2;
+    assert_eq!(pod.daemon.wait_for_audit(refused)["input_bytes"], 0);
 
     let mut client = pod.attach("staff-1", "");
     client.press("stty raw -echo; echo deaf-$((1+1)); sleep 600\r");
