@@ -1,10 +1,14 @@
 //! Serves Python, a shell, files and stdio MCP servers over HTTP, and exits 42 when idle.
 
 mod activity;
+mod agent_sandbox;
+mod calls;
+mod compute;
 mod environment;
 mod exec;
 mod folders;
 mod mcp;
+mod outflow;
 mod python;
 mod runaway;
 mod serve;

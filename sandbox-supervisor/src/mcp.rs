@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use outrigger_service::Program;
 use rmcp::model::{
-    CallToolRequestParams, CallToolResponse, Implementation, JsonObject, ListToolsResult,
-    PaginatedRequestParams, ServerCapabilities, ServerConfig,
+    CallToolRequestParams, CallToolResponse, CallToolResult, Implementation, JsonObject,
+    ListToolsResult, PaginatedRequestParams, ServerCapabilities, ServerConfig,
 };
 use rmcp::service::RequestContext;
 use rmcp::{ErrorData, RoleServer, ServerHandler, ServiceExt};
@@ -49,6 +49,22 @@ impl Builtin {
         theirs
     }
 
+    pub fn offers(&self, name: &str) -> bool {
+        self.catalogue.tools().iter().any(|tool| tool.name == name)
+    }
+
+    /// Calls a tool as an MCP client would, but in `call`'s workspace. `None` if there is none such.
+    pub async fn call(
+        &self,
+        call: &Call,
+        name: &str,
+        mut arguments: JsonObject,
+    ) -> Option<CallToolResult> {
+        let ignored = self.catalogue.tidy(name, &mut arguments)?;
+        let reply = self.run(call, name, arguments).await.unwrap_or_else(Reply::from);
+        Some(reply.into_result(&ignored))
+    }
+
     async fn run(
         &self,
         call: &Call,
@@ -87,22 +103,21 @@ impl ServerHandler for Builtin {
         request: CallToolRequestParams,
         context: RequestContext<RoleServer>,
     ) -> Result<CallToolResponse, ErrorData> {
-        let (name, mut arguments) = (request.name, request.arguments.unwrap_or_default());
-        let Some(ignored) = self.catalogue.tidy(&name, &mut arguments) else {
-            let message = format!("there is no tool {name:?}; tools/list names them");
-            return Err(ErrorData::invalid_params(message, None));
-        };
+        let (name, arguments) = (request.name, request.arguments.unwrap_or_default());
         let call = Call { cancel: self.call.cancel.child_token(), ..self.call.clone() };
         let pass_on_cancel = async {
             context.ct.cancelled().await;
             call.cancel.cancel();
             std::future::pending().await
         };
-        let reply = tokio::select! {
-            result = self.run(&call, &name, arguments) => result.unwrap_or_else(Reply::from),
+        let result = tokio::select! {
+            result = self.call(&call, &name, arguments) => result,
             never = pass_on_cancel => never,
         };
-        Ok(reply.into_result(&ignored).into())
+        result.map(Into::into).ok_or_else(|| {
+            let message = format!("there is no tool {name:?}; tools/list names them");
+            ErrorData::invalid_params(message, None)
+        })
     }
 }
 

@@ -9,9 +9,9 @@ use outrigger_service::{Fatal, Service, Shutdown};
 use tokio::time::{sleep, timeout};
 
 use crate::activity::Phase;
-use crate::folders;
 use crate::settings::Settings;
 use crate::supervisor::Supervisor;
+use crate::{agent_sandbox, compute, folders};
 
 /// After a failed last sync under `STAY_ON_SYNC_FAILURE`, unless the idle timeout is shorter.
 const STAY: Duration = Duration::from_secs(60);
@@ -28,6 +28,8 @@ pub async fn serve(settings: Settings, service: Service) -> Result<ExitCode, Fat
     let token = settings.token.as_ref();
     let router = require_token(supervisor.router(&settings, &service), token);
     let router = router.merge(supervisor.console.router());
+    let router = router.merge(compute::router(&supervisor, &settings));
+    let router = router.merge(agent_sandbox::probe(service.clone()));
     supervisor.activity.enter(Phase::Starting);
     let server = service.listen(settings.listen_addr, router, token)?;
     service.health.started();

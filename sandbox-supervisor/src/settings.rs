@@ -11,6 +11,7 @@ use outrigger_idle::Handshake;
 use outrigger_service::http::refuse_open_listener;
 use outrigger_service::{Reader, Secret, Size};
 
+use crate::compute;
 use crate::folders::{self, Folder, FolderError, Wanted};
 
 const TOKEN: &str = "SANDBOX_COMPUTE_API_TOKEN";
@@ -29,6 +30,7 @@ pub struct Settings {
     pub exec: outrigger_exec::Settings,
     pub relay: outrigger_relay::Settings,
     pub console: outrigger_console::Settings,
+    pub compute: compute::Settings,
     cache: Wanted,
     chosen_cache: OnceLock<Result<Folder, FolderError>>,
 }
@@ -57,6 +59,8 @@ impl outrigger_service::Settings for Settings {
         refuse_open_listener(reader, listen_addr, TOKEN);
         let idle_help = "Time without activity before the exit with 42; 0 is never";
         let idle_timeout: Duration = reader.get("IDLE_TIMEOUT_SECONDS", "3600", idle_help);
+        // The control plane that sets this stops idle pods itself, after a last push.
+        let is_managed = reader.is_set(compute::LAYOUT) && !reader.is_set("IDLE_TIMEOUT_SECONDS");
         let cache_help = "Folder outside the workspace for caches and the audit log";
         Self {
             listen_addr,
@@ -67,11 +71,12 @@ impl outrigger_service::Settings for Settings {
             workspace_max_bytes: read_cap(reader),
             python: reader.get("PYTHON", "python3", "Interpreter for python_exec, 3.9 or later"),
             limits: Limits::read(reader),
-            idle_timeout: Some(idle_timeout).filter(|timeout| !timeout.is_zero()),
+            idle_timeout: Some(idle_timeout).filter(|timeout| !timeout.is_zero() && !is_managed),
             handshake: Handshake::read(reader),
             sync: SyncSettings::read(reader),
             exec: outrigger_exec::Settings::read(reader),
             relay: outrigger_relay::Settings::read(reader),
+            compute: compute::Settings::read(reader),
             console: outrigger_console::Settings::read(reader),
         }
     }
@@ -152,7 +157,7 @@ fn size(reader: &mut Reader, name: &str, default: &'static str, help: &str) -> u
     bytes
 }
 
-fn time(reader: &mut Reader, name: &str, default: &'static str, help: &str) -> Duration {
+pub fn time(reader: &mut Reader, name: &str, default: &'static str, help: &str) -> Duration {
     let time: Duration = reader.get(name, default, help);
     if time.is_zero() {
         reader.reject(name, "use a time above 0");

@@ -1,6 +1,6 @@
 //! Puts the parts together.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use axum::Router;
@@ -12,7 +12,7 @@ use outrigger_workspace::Cap;
 use tokio_util::sync::CancellationToken;
 
 use crate::activity::{self, Activity};
-use crate::environment;
+use crate::calls::Calls;
 use crate::exec::Sandboxed;
 use crate::folders::{self, Folder};
 use crate::mcp::Builtin;
@@ -22,6 +22,7 @@ use crate::settings::Settings;
 use crate::sync::Syncer;
 use crate::tools::{Call, Tools};
 use crate::workspace::Workspace;
+use crate::{agent_sandbox, environment};
 
 pub struct Supervisor {
     pub activity: Activity,
@@ -29,6 +30,9 @@ pub struct Supervisor {
     pub relay: Relay,
     pub console: Console,
     pub tools: Arc<Tools>,
+    pub builtin: Builtin,
+    pub calls: Calls,
+    pub cache: PathBuf,
     /// A call in `SANDBOX_WORKSPACE_ROOT` with the inherited environment. Its token ends all calls.
     pub call: Call,
 }
@@ -55,17 +59,18 @@ impl Supervisor {
         tokio::spawn(stop_runaways(call.workspace.clone(), tools.clone()));
 
         let console = console(settings, service, &call, &cache.path, activity.clone())?;
-        let (builtin, gate) =
-            (Builtin::new(service.program, tools.clone(), call.clone()), activity.clone());
+        let builtin = Builtin::new(service.program, tools.clone(), call.clone());
+        let (server, gate) = (builtin.clone(), activity.clone());
         let host = Host {
             workspace: root.path,
-            cache: cache.path,
+            cache: cache.path.clone(),
             env: (*call.env).clone().into_iter().collect(),
-            builtin: Box::new(move || builtin.connect()),
+            builtin: Box::new(move || server.connect()),
             admit: Box::new(move || Ok(Box::new(gate.admit("mcp")?) as Guard)),
         };
         let relay = Relay::start(service, &settings.relay, host)?;
-        Ok(Self { activity, syncer, relay, console, tools, call })
+        let (calls, cache) = (Calls::new(service, activity.clone()), cache.path);
+        Ok(Self { activity, syncer, relay, console, tools, builtin, calls, cache, call })
     }
 
     /// Every route that takes the API token as a bearer token.
@@ -74,6 +79,7 @@ impl Supervisor {
         activity::router(self.activity.clone(), self.call.workspace.clone())
             .merge(Exec::new(service, &settings.exec, backend).router())
             .merge(self.relay.router())
+            .merge(agent_sandbox::router(self.calls.clone(), self.tools.clone(), self.call.clone()))
     }
 
     /// Ends every process that calls have started. New calls would start their own.

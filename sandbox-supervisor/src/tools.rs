@@ -16,12 +16,13 @@ use outrigger_workspace::Root;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
+pub use self::command::RunCommand;
 pub use self::edit::Edited;
 pub use self::error::ToolError;
 pub use self::list::Listing;
 pub use self::outcome::{Outcome, Stop, Watch, collect, end_tree};
 pub use self::read::{Content, Encoding};
-pub use self::write::Written;
+pub use self::write::{CreateFile, Written};
 use crate::environment::Environment;
 use crate::python::{Python, PythonExec, PythonOutcome};
 use crate::settings::Limits;

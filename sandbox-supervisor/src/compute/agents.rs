@@ -1,0 +1,111 @@
+//! From an `agent_id` to its workspace and what is remembered of it.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use outrigger_service::lock;
+use outrigger_workspace::Cap;
+use tokio_util::sync::CancellationToken;
+
+use super::answer::Failure;
+use super::environment::{PROXY_NAMES, Variables};
+use super::fields::Fields;
+use super::filespace::{self, Filespace};
+use crate::tools::Call;
+use crate::workspace::Workspace;
+
+/// Each one's size is watched, so only so many stay open between calls.
+const MAX_OPEN: usize = 64;
+
+pub struct Agents {
+    /// In `SANDBOX_WORKSPACE_ROOT`.
+    base: Call,
+    is_isolated: bool,
+    /// By the name of the workspace's folder, with the time of the last call.
+    open: Arc<tokio::sync::Mutex<HashMap<String, (Arc<Agent>, Instant)>>>,
+}
+
+pub struct Agent {
+    pub workspace: Arc<Workspace>,
+    pub cancel: CancellationToken,
+    pub filespace: Arc<tokio::sync::Mutex<Filespace>>,
+    /// They may hold passwords, so they stay in memory.
+    proxies: Mutex<Variables>,
+}
+
+impl Agents {
+    pub fn new(base: Call, is_isolated: bool) -> Self {
+        Self { base, is_isolated, open: Arc::default() }
+    }
+
+    pub fn cap_bytes(&self) -> u64 {
+        self.base.workspace.cap.limit()
+    }
+
+    /// The agent that a request names, with the request's `proxy_env` noted. Only an agent's first
+    /// call touches the disk.
+    pub async fn of(&self, request: &Fields) -> Result<Arc<Agent>, Failure> {
+        let id = request.required("agent_id")?;
+        let folder = if self.is_isolated { String::new() } else { folder_name(id)? };
+        let mut open = self.open.clone().lock_owned().await;
+        let agent = if let Some((agent, used)) = open.get_mut(&folder) {
+            *used = Instant::now();
+            agent.clone()
+        } else {
+            let base = self.base.clone();
+            let opening = tokio::task::spawn_blocking(move || {
+                let agent = Arc::new(Agent::open(base, folder.clone())?);
+                let unused = open.iter().filter(|(_, (agent, _))| Arc::strong_count(agent) == 1);
+                let oldest = unused.min_by_key(|(_, (_, used))| used).map(|(name, _)| name.clone());
+                if let Some(oldest) = oldest.filter(|_| open.len() >= MAX_OPEN) {
+                    open.remove(&oldest);
+                }
+                open.insert(folder, (agent.clone(), Instant::now()));
+                io::Result::Ok(agent)
+            });
+            opening.await.map_err(io::Error::from)??
+        };
+        agent.note_proxies(request.table("proxy_env"));
+        Ok(agent)
+    }
+}
+
+impl Agent {
+    fn open(Call { workspace: base, cancel, .. }: Call, folder: String) -> io::Result<Self> {
+        let cap = Cap::counting(base.cap.limit(), filespace::is_synced);
+        let open = move || {
+            let root = base.root()?;
+            if folder.is_empty() { Ok(root) } else { root.child(&folder) }
+        };
+        let workspace = Workspace::new(open, cap)?;
+        let (filespace, proxies) = Filespace::open(&workspace.root()?);
+        let filespace = Arc::new(filespace.into());
+        let agent = Self { workspace, cancel, filespace, proxies: Mutex::default() };
+        agent.note_proxies(proxies);
+        Ok(agent)
+    }
+
+    /// Every `proxy_env` so far, merged.
+    pub fn proxies(&self) -> Variables {
+        lock(&self.proxies).clone()
+    }
+
+    fn note_proxies(&self, offered: Variables) {
+        let trimmed = offered.into_iter().map(|(name, value)| (name, value.trim().to_owned()));
+        let usable = |(name, value): &(String, String)| {
+            PROXY_NAMES.contains(&name.as_str()) && !value.is_empty() && !value.contains('\0')
+        };
+        lock(&self.proxies).extend(trimmed.filter(usable));
+    }
+}
+
+fn folder_name(id: &str) -> Result<String, Failure> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
+    let name = id.trim().replace(|c| !is_plain(c), "_");
+    if [".", "..", filespace::STATE_FOLDER].contains(&name.as_str()) {
+        return Err(Failure::invalid(format!("the agent_id {name:?} can't name a workspace")));
+    }
+    Ok(name)
+}
