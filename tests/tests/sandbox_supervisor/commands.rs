@@ -142,7 +142,7 @@ fn calls_beyond_the_limit_are_refused_while_probes_answer() {
 
 #[test]
 fn every_call_is_audited_without_its_parameters_and_timed() {
-    let sandbox = Sandbox::start(&[]);
+    let sandbox = Sandbox::start(&[("RUST_LOG", "trace")]);
     sandbox.shell("exit 3 # confidential");
     sandbox.tool("create_file", json!({ "path": "f", "content": "confidential" }));
     assert_eq!(sandbox.exec("cat f # confidential")["stdout"], "confidential");

@@ -30,10 +30,10 @@ impl FromSetting for Targets {
     fn from_setting(text: &str) -> Result<Self, String> {
         let targets: Self = text.parse().map_err(|_| "use a level, or target=level pairs")?;
         // A filter that names only targets must not silence the reason for an exit.
-        Ok(match targets.default_level() {
-            Some(_) => targets,
-            None => targets.with_default(LevelFilter::WARN),
-        })
+        let level = targets.default_level().unwrap_or(LevelFilter::WARN);
+        // rmcp logs whole messages, with the parameters of calls, so it must be asked for by name.
+        let quiet = Self::new().with_target("rmcp", level.min(LevelFilter::ERROR));
+        Ok(quiet.with_targets(targets).with_default(level))
     }
 }
 
