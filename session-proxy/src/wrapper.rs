@@ -108,9 +108,9 @@ impl Command {
         let stop = async {
             let limit = self.job.timeout.unwrap_or(Duration::MAX);
             let cancelled = tokio::time::timeout(limit, cancel.cancelled()).await.is_ok();
-            // One that has exited is not to be stopped, even if its output is still on the way.
+            // One that has exited needs no stopping, only time for its last output.
             if self.progress.borrow().exit.is_some() {
-                std::future::pending::<()>().await;
+                tokio::time::sleep(REPORT_TIMEOUT).await;
             }
             cancelled
         };

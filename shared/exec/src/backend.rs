@@ -15,7 +15,8 @@ use tokio_util::sync::CancellationToken;
 /// A place that runs jobs.
 pub trait Backend: Send + Sync + 'static {
     /// Starts a job. An error means that nothing ran, and becomes the HTTP status. Once the
-    /// command may have started, every failure belongs in the [`Outcome`].
+    /// command may have started, every failure belongs in the [`Outcome`]. The future is dropped
+    /// if the client gives up first.
     fn start(&self, job: Job, io: Io) -> BoxFuture<'_, Result<Running, ApiError>>;
 }
 

@@ -163,7 +163,10 @@ impl Engine {
         output: mpsc::Receiver<(Stream, Bytes)>,
     ) {
         let timeout = job.timeout;
-        let running = match self.backend.start(job, io).await {
+        // Connecting can take seconds, and a client that has given up expects nothing to run.
+        let started = run.cancel.run_until_cancelled(self.backend.start(job, io)).await;
+        let gave_up = || Err(ApiError::unavailable("the run was ended before it started"));
+        let running = match started.unwrap_or_else(gave_up) {
             Ok(running) => running,
             Err(error) => return self.never_started(&run, error),
         };

@@ -13,6 +13,8 @@ use crate::journal::Journal;
 use crate::{Outcome, Record, Remote, Request, Running};
 
 const EXCERPT_CHARS: usize = 512;
+/// After this a tree that was told to end is dead, and what it wrote last fits in the journal.
+const TIME_TO_END: Duration = Duration::from_millis(1500);
 
 pub(crate) struct Run {
     pub id: String,
@@ -99,6 +101,7 @@ impl Run {
         let unpace = async {
             let _ = tokio::time::timeout(timeout.unwrap_or(Duration::MAX), self.cancel.cancelled())
                 .await;
+            tokio::time::sleep(TIME_TO_END).await;
             self.journal.send_modify(Journal::stop_pacing);
             std::future::pending().await
         };

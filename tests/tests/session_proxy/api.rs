@@ -92,7 +92,9 @@ fn a_stalled_reader_gives_its_slot_back_at_the_timeout() {
     let id = stalled.headers()["x-exec-id"].to_str().unwrap().to_owned();
     wait_until("the timeout", || proxy.listed(&id)["timed_out"] == true);
     assert_eq!(proxy.run(json!({ "command": "sleep 1.2", "timeout_seconds": 0 }))["exit"], 0);
-    assert!(stalled.text().unwrap().ends_with("\"exitCode\":-1}\n"));
+    let last: Value =
+        serde_json::from_str(stalled.text().unwrap().lines().last().unwrap()).unwrap();
+    assert_eq!((&last["exitCode"], &last["timed_out"]), (&json!(-1), &json!(true)));
 }
 
 #[test]

@@ -122,3 +122,22 @@ fn a_worker_of_an_unknown_version_is_not_used() {
     site.proxy.daemon.wait_for_log("it speaks protocol 90..=91");
     assert_eq!(site.proxy.sh("echo still"), "still\n");
 }
+
+#[test]
+#[ignore = "needs make test-system"]
+fn a_rotated_token_is_picked_up() {
+    let api = ApiServer::start();
+    add_workspace(&api, "workspace", named("workspace"));
+    let account = api.example_account(RBAC, "session-proxy");
+    let mut command = cluster_command(&api, Way::Wrapper);
+    command.env_remove("KUBECONFIG").envs(account.in_cluster_env());
+    let proxy = Proxy::start(command.env("SERVICE_ACCOUNT_DIR", account.dir())).ready();
+    account.rotate();
+    let token = account.token();
+    // The file is read again after about a minute, which is more than one wait allows.
+    std::thread::sleep(std::time::Duration::from_secs(30));
+    wait_until("the new token", || {
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        runs_in(&proxy, "workspace") && api.requests().last().unwrap().token == token
+    });
+}

@@ -1,5 +1,8 @@
 //! A link that breaks: no false 0, no survivor, no second run.
 
+use std::io::Write;
+use std::net::TcpStream;
+
 use outrigger_apiserver::{ApiServer, Ending, Fault, Protocol};
 use outrigger_tests::wait_until;
 use serde_json::json;
@@ -55,7 +58,10 @@ fn when_it_is_cut_in_front_of_containerd() {
 #[test]
 #[ignore = "needs make test-system"]
 fn the_wrapper_leaves_no_process_behind() {
-    let sites = [Site::containerd(Way::Wrapper, Protocol::V4, |spec| spec), Site::docker(Way::Wrapper, |spec| spec)];
+    let sites = [
+        Site::containerd(Way::Wrapper, Protocol::V4, |spec| spec),
+        Site::docker(Way::Wrapper, |spec| spec),
+    ];
     for site in sites {
         let count = || site.proxy.sh("sleep 0.2; ps | wc -l").trim().parse::<u32>().unwrap();
         let before = count();
@@ -93,6 +99,21 @@ fn half_an_input_is_not_taken_for_all_of_it() {
         sleeper.wait_for(0);
         assert!(!site.dir.path().join("complete").exists());
     }
+}
+
+#[test]
+fn a_client_that_leaves_while_the_exec_opens_runs_nothing() {
+    let site = Site::double(Way::Wrapper, Protocol::V5, &[]);
+    let held = site.api().inject("get pods/exec", 1, Fault::Hold);
+    let mut client = TcpStream::connect(site.proxy.daemon.addr("api")).unwrap();
+    let body = json!({ "command": ": >ran" }).to_string();
+    write!(client, "POST /exec HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
+    wait_until("the exec request", || held.hits() == 1);
+    drop(client);
+    let refused = "outrigger_execs_refused_total{reason=\"backend\"} 1";
+    wait_until("the refusal", || site.proxy.get("/metrics").text().unwrap().contains(refused));
+    held.release();
+    assert_eq!(site.proxy.sh("ls"), "");
 }
 
 #[test]
