@@ -24,6 +24,8 @@ pub(super) fn write_archive(dir: &Path) -> PathBuf {
     let config = json!({
         "os": "linux", "architecture": ARCHITECTURE,
         "rootfs": {"type": "layers", "diff_ids": [format!("sha256:{}", &digest[..64])]},
+        // A build on top of it fails unless each layer has an entry.
+        "history": [{"created": "2000-01-01T00:00:00Z", "created_by": "busybox"}],
         "config": {
             "Env": ["PATH=/bin:/usr/bin"], "WorkingDir": "/workspace",
             "Cmd": ["sleep", "2147483647"],
