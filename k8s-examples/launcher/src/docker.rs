@@ -33,9 +33,7 @@ impl Docker {
 
     async fn find(&self, agent: &Agent) -> Result<Option<Container>, Error> {
         let found = self.engine.containers(Some(agent)).await?.pop();
-        if let Some(found) = &found {
-            agent.must_own(format!("the container {}", found.name), |name| found.label(name))?;
-        }
+        found.iter().try_for_each(|found| found.must_belong_to(agent))?;
         Ok(found)
     }
 

@@ -63,14 +63,14 @@ impl Manifests {
         }
 
         let egress = json!({ EGRESS_LABEL: if up.egress { "proxy" } else { "direct" } });
-        let proxy_variables = if up.egress { proxy_variables(agent) } else { Vec::new() };
+        let variables = if up.egress { proxy_variables(agent) } else { Vec::new() };
+        let supervisor =
+            json!({ "name": "supervisor", "image": settings.sandbox_image, "env": variables });
         let pod = json!({
             "metadata": { "labels": egress },
             "spec": {
                 "initContainers": [{ "name": "lifecycle", "image": settings.lifecycle_image }],
-                "containers": [
-                    { "name": "supervisor", "image": settings.sandbox_image, "env": proxy_variables },
-                ],
+                "containers": [supervisor],
             },
         });
         let changes = json!({ "metadata": { "labels": egress }, "spec": { "template": pod } });

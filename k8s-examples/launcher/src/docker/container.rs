@@ -9,6 +9,7 @@ use outrigger_service::settings::FromSetting;
 
 use super::recipe::{API_PORT, HOST_PORT, TOKEN};
 use crate::agent::{Agent, USER};
+use crate::error::Error;
 use crate::runtime::stopped_too_long;
 
 /// The supervisor's exit code when it is idle.
@@ -60,6 +61,10 @@ impl Container {
 
     pub fn agent(&self) -> Option<Agent> {
         self.label(USER)?.parse().ok()
+    }
+
+    pub fn must_belong_to(&self, agent: &Agent) -> Result<(), Error> {
+        agent.must_own(format!("the container {}", self.name), |name| self.label(name))
     }
 
     pub fn url(&self, path: &str) -> Option<String> {

@@ -1,6 +1,7 @@
-//! The calls to the engine. A [`Container`] can only come from a list by our labels.
+//! The calls to the engine. A [`Container`] leaves this file only from a list by our labels.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use bollard::errors::Error as EngineError;
 use bollard::models::{ContainerCreateBody, VolumeCreateRequest};
@@ -18,7 +19,11 @@ use crate::cli::variable;
 use crate::error::Error;
 
 const DEFAULT_HOST: &str = "unix:///var/run/docker.sock";
-const LOG_LINES: usize = 5;
+/// An engine may keep each write as a line of its own.
+const LOG_LINES: usize = 20;
+const LOG_BYTES: usize = 1500;
+const SETTLE_TRIES: usize = 300;
+const SETTLE_PAUSE: Duration = Duration::from_millis(50);
 
 pub struct Engine(bollard::Docker);
 
@@ -31,25 +36,36 @@ impl Engine {
 
     pub async fn containers(&self, only: Option<&Agent>) -> Result<Vec<Container>, Error> {
         let options = ListContainersOptions { all: true, filters: by(only), ..Default::default() };
-        let listed = self.0.list_containers(Some(options)).await;
+        let listed = settled(|| self.0.list_containers(Some(options.clone()))).await;
         let mut containers = Vec::new();
         for id in listed.map_err(failed("listing containers"))?.into_iter().flat_map(|it| it.id) {
-            let found = self.0.inspect_container(&id, None).await;
-            let found = unless(&[404], found).map_err(failed("inspecting a container"))?;
-            containers.extend(found.map(Container::from));
+            containers.extend(self.inspect(&id).await?);
         }
         containers.sort_by(|one, other| one.name.cmp(&other.name));
         Ok(containers)
     }
 
-    pub async fn create(&self, name: &str, body: ContainerCreateBody) -> Result<(), Error> {
-        let image = body.image.clone().unwrap_or_default();
-        let options = CreateContainerOptions { name: Some(name.into()), ..Default::default() };
-        let created = self.0.create_container(Some(options), body).await.map(drop);
-        created.map_err(|error| match status(&error) {
-            Some(404) => failed(format!("creating {name}; pull or build {image} first"))(error),
-            _ => failed(format!("creating {name}"))(error),
-        })
+    /// False if another launcher was quicker. Its container may not be listed yet.
+    pub async fn create(&self, agent: &Agent, body: ContainerCreateBody) -> Result<bool, Error> {
+        let (name, image) = (agent.name(), body.image.clone().unwrap_or_default());
+        let options = CreateContainerOptions { name: Some(name.clone()), ..Default::default() };
+        let Err(error) = self.0.create_container(Some(options), body).await else {
+            return Ok(true);
+        };
+        if status(&error) == Some(404) {
+            return Err(failed(format!("creating {name}; pull or build {image} first"))(error));
+        }
+        // podman answers a name conflict with 500.
+        if status(&error) != Some(409) && !error.to_string().contains("is already in use") {
+            return Err(failed(format!("creating {name}"))(error));
+        }
+        self.inspect(&name).await?.map_or(Ok(()), |holder| holder.must_belong_to(agent))?;
+        Ok(false)
+    }
+
+    async fn inspect(&self, id: &str) -> Result<Option<Container>, Error> {
+        let found = unless(&[404], settled(|| self.0.inspect_container(id, None)).await);
+        Ok(found.map_err(failed("inspecting a container"))?.map(Container::from))
     }
 
     pub async fn start(&self, container: &Container) -> Result<(), Error> {
@@ -75,7 +91,8 @@ impl Engine {
             LogsOptions { stderr: true, tail: LOG_LINES.to_string(), ..Default::default() };
         let lines = self.0.logs(&container.id, Some(options)).take(LOG_LINES);
         let lines = lines.filter_map(|line| future::ready(line.ok().map(|it| it.to_string())));
-        lines.collect::<String>().await.trim().replace('\n', " | ")
+        let log: String = lines.collect().await;
+        log[log.ceil_char_boundary(log.len().saturating_sub(LOG_BYTES))..].trim().to_owned()
     }
 
     pub async fn volume_owners(&self, only: Option<&Agent>) -> Result<Vec<Agent>, Error> {
@@ -112,6 +129,20 @@ impl Engine {
         let removed = self.0.remove_volume(&agent.volume(), None::<RemoveVolumeOptions>).await;
         removed.map_err(failed(format!("removing the volume {}", agent.volume())))
     }
+}
+
+/// While a container starts or ends, podman reports states that Docker lacks and bollard refuses.
+async fn settled<T, F>(read: impl Fn() -> F) -> Result<T, EngineError>
+where
+    F: Future<Output = Result<T, EngineError>>,
+{
+    for _ in 1..SETTLE_TRIES {
+        match read().await {
+            Err(EngineError::JsonDataError { .. }) => tokio::time::sleep(SETTLE_PAUSE).await,
+            other => return other,
+        }
+    }
+    read().await
 }
 
 fn by(only: Option<&Agent>) -> Option<HashMap<String, Vec<String>>> {

@@ -21,8 +21,7 @@ pub async fn run(docker: &Docker, up: &Up) -> Result<Status, Error> {
     let mut started = None;
     let round = async || {
         let Some(container) = docker.find(agent).await? else {
-            create(docker, up, &recipe).await?;
-            return Ok(Round::Stepped);
+            return create(docker, up, &recipe).await;
         };
         if is_outdated(&container, &recipe) {
             docker.remove(&container).await?;
@@ -40,7 +39,11 @@ pub async fn run(docker: &Docker, up: &Up) -> Result<Status, Error> {
             }
             Some(_) => {
                 docker.rounds.console.progress(format!("starting {}", container.name));
-                docker.engine.start(&container).await?;
+                let result = docker.engine.start(&container).await;
+                // podman refuses to start what another launcher is starting.
+                if result.is_err() && !docker.find(agent).await?.is_some_and(|it| it.running) {
+                    result?;
+                }
                 started = Some(container.id);
                 Ok(Round::Stepped)
             }
@@ -55,20 +58,21 @@ fn is_outdated(container: &Container, recipe: &Recipe) -> bool {
     differs(TIER) || differs(WORKSPACE) || (!container.running && differs(SPEC))
 }
 
-async fn create(docker: &Docker, up: &Up, recipe: &Recipe) -> Result<(), Error> {
+async fn create(docker: &Docker, up: &Up, recipe: &Recipe) -> Result<Round<Status>, Error> {
     let (agent, Docker { engine, rounds, settings }) = (&up.user.agent, docker);
     if up.workspace.is_none() && !engine.has_volume(agent).await? {
-        engine.create_volume(agent).await?;
-        rounds.console.progress(format!("created the volume {}", agent.volume()));
+        match engine.create_volume(agent).await {
+            Ok(()) => rounds.console.progress(format!("created the volume {}", agent.volume())),
+            Err(_) if engine.has_volume(agent).await? => {}
+            Err(error) => return Err(error),
+        }
     }
     let port = (settings.docker_network == "host").then(free_port).transpose()?;
-    match engine.create(&agent.name(), recipe.body(&random_hex(32), port)).await {
-        Ok(()) => rounds.console.progress(format!("created the container {}", agent.name())),
-        // Another launcher was quicker.
-        Err(_) if docker.find(agent).await?.is_some() => {}
-        Err(error) => return Err(error),
+    if !engine.create(agent, recipe.body(&random_hex(32), port)).await? {
+        return Ok(Round::Waiting(format!("the name {} has just been taken", agent.name())));
     }
-    Ok(())
+    rounds.console.progress(format!("created the container {}", agent.name()));
+    Ok(Round::Stepped)
 }
 
 fn free_port() -> Result<u16, Error> {

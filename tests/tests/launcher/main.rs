@@ -1,0 +1,10 @@
+//! outrigger-launch on the API double, under the shipped Role, and on podman's Docker API.
+#![allow(clippy::unwrap_used)]
+
+mod cli;
+mod docker;
+mod down;
+mod idle;
+mod races;
+mod rig;
+mod up;
