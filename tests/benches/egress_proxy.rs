@@ -3,9 +3,6 @@
 //! egress-proxy writes its audit trail to a file, while the peers' logs are off.
 #![allow(clippy::unwrap_used)]
 
-#[path = "../tests/egress_proxy/peers.rs"]
-mod peers;
-
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -14,8 +11,8 @@ use std::thread;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use outrigger_tests::bench::{Samples, at_least, mebibytes, millis, row, table, under};
+use outrigger_tests::peers::{self, Peer, Scratch};
 use outrigger_tests::{Daemon, PATIENCE, binary, command, procfs, run};
-use peers::{Peer, Scratch};
 
 const ROUNDS: usize = 5;
 const CLIENTS: usize = 8;

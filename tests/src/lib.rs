@@ -6,8 +6,11 @@
 pub mod bench;
 pub mod containers;
 mod daemon;
+pub mod manifests;
+pub mod moto;
 mod net;
 mod parts;
+pub mod peers;
 pub mod procfs;
 mod wait;
 

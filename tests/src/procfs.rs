@@ -17,6 +17,17 @@ pub fn rss(pid: u32) -> u64 {
     kibibytes(pid, "VmRSS")
 }
 
+/// The resident heap and stacks, in bytes. `None` once it has ended.
+pub fn heap(pid: u32) -> Option<u64> {
+    Some(status(pid, "RssAnon")?.trim_end_matches(" kB").parse::<u64>().ok()? * 1024)
+}
+
+/// What each open descriptor refers to.
+pub fn descriptors(pid: u32) -> Vec<std::path::PathBuf> {
+    let open = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+    open.filter_map(|entry| fs::read_link(entry.path()).ok()).collect()
+}
+
 /// The most resident memory so far, in bytes.
 pub fn peak_rss(pid: u32) -> u64 {
     kibibytes(pid, "VmHWM")

@@ -4,13 +4,13 @@ use std::fs;
 use std::net::TcpStream;
 use std::sync::Arc;
 
+use outrigger_tests::peers::Scratch;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ServerConfig, ServerConnection, StreamOwned};
 
-use crate::peers::Scratch;
 use crate::wire::Wire;
 
 /// Paths of PEM files.

@@ -8,7 +8,6 @@ mod audit;
 mod certificate;
 mod forwarding;
 mod limits;
-mod peers;
 mod policy;
 mod real_clients;
 mod rig;

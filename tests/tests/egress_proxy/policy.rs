@@ -1,8 +1,8 @@
 //! The policy at work on both listeners.
 
+use outrigger_tests::peers::Scratch;
 use serde_json::json;
 
-use crate::peers::Scratch;
 use crate::rig::{LISTENERS, Listener, OK, Proxy, assert_fields, get, replace};
 use crate::wire::{Server, Wire, socks_request};
 

@@ -3,10 +3,10 @@
 use std::fs;
 use std::process::Command;
 
+use outrigger_tests::peers::{self, Peer, Scratch};
 use outrigger_tests::{command, fixture, free_port, run, tool, wait_for, wait_for_port};
 
 use crate::certificate::Certificate;
-use crate::peers::{self, Peer, Scratch};
 use crate::rig::{Listener, Proxy};
 use crate::wire::closed_port;
 

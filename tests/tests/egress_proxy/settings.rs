@@ -2,9 +2,9 @@
 
 use std::fs;
 
+use outrigger_tests::peers::Scratch;
 use outrigger_tests::{binary, command, free_port, repo_root, run};
 
-use crate::peers::Scratch;
 use crate::rig::{Proxy, configure};
 use crate::wire::Server;
 

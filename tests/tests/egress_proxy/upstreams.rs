@@ -4,10 +4,10 @@ use std::io::Read;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use outrigger_tests::peers::Scratch;
 use outrigger_tests::wait_until;
 
 use crate::certificate::Certificate;
-use crate::peers::Scratch;
 use crate::rig::{LISTENERS, Listener, OK, Proxy, get, replace};
 use crate::wire::{Server, Wire, closed_port, socks_request};
 

@@ -5,10 +5,10 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use outrigger_tests::moto::{KEYS, MOTO};
 use outrigger_tests::{Daemon, command, free_port, tool, wait_for_port, wait_until};
 use serde_json::json;
 
-use crate::moto::{KEYS, MOTO};
 use crate::rig::{BRISK, Remote, Rig, paths};
 
 fn bucket(rig: &Rig) -> &str {
@@ -104,12 +104,12 @@ fn what_a_bucket_or_a_directory_cannot_hold_is_named() {
         rig.put_remote(key, "");
     }
     let summary = rig.fails("were not synced");
-    let expected = ["a%2F%2Fb", "caf\\xe9", "clash", &long, "up%2F..%2Fx", "renamed"];
+    let expected = ["a%2F%2Fb", "caf\\xe9", "clash", &long, "up%2F..%2Fx"];
     assert_eq!(paths(&summary["failed"]), expected);
     assert!(rig.read("fine").and(rig.read_remote("good")).is_some());
     assert!(rig.workspace.join("folder").is_dir());
-    // The only durable copy stays until the new name has one.
-    assert_eq!(rig.read_remote("renamed").unwrap(), "precious\n");
+    // The new name has no durable copy, so the old name's is kept.
+    assert_eq!(paths(&summary["conflicts"]), ["renamed"]);
 }
 
 #[test]

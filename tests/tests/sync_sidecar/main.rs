@@ -20,7 +20,6 @@ mod formats;
 mod guard;
 mod ignoring;
 mod limits;
-mod moto;
 mod pod;
 mod races;
 mod rig;

@@ -6,11 +6,11 @@ use std::process::Command;
 use std::sync::Arc;
 
 use outrigger_service::random_hex;
+use outrigger_tests::moto::{KEYS, MOTO};
 use outrigger_tests::{Daemon, binary, command, http, run};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::moto::{KEYS, MOTO};
 use crate::tree;
 
 /// Nothing is synced unasked.

@@ -1,23 +1,27 @@
-//! Real servers, for tests and the benchmark. Each listens on loopback only and looks up no name.
+//! Real servers, as origins and upstreams. Each listens on loopback only and looks up no name.
 
 use std::fs::{self, Permissions};
 use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use outrigger_tests::{Daemon, command, free_port, wait_for_port};
 use tempfile::TempDir;
+
+use crate::{Daemon, command, free_port, wait_for_port};
 
 /// A folder that servers can still read after they have dropped root.
 pub struct Scratch(TempDir);
 
 impl Scratch {
+    /// Makes an empty one.
+    #[allow(clippy::new_without_default)]
     pub fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
         fs::set_permissions(&dir, Permissions::from_mode(0o755)).unwrap();
         Self(dir)
     }
 
+    /// The path of a file in it.
     pub fn path(&self, name: &str) -> String {
         format!("{}/{name}", self.0.path().display())
     }
@@ -29,10 +33,13 @@ impl Scratch {
     }
 }
 
+/// A running server.
 pub struct Peer {
-    #[allow(dead_code, reason = "only the benchmark looks at the process")]
+    /// Its process.
     pub daemon: Daemon,
+    /// Where it listens.
     pub addr: SocketAddr,
+    command: Command,
     _dir: Scratch,
 }
 
@@ -40,8 +47,16 @@ impl Peer {
     /// Starts what `build` makes of a folder and a port, and waits for the port.
     pub fn start(build: impl FnOnce(&Scratch, u16) -> Command) -> Self {
         let (dir, port) = (Scratch::new(), free_port());
-        let daemon = Daemon::start(&mut build(&dir, port));
-        Self { daemon, addr: wait_for_port(port), _dir: dir }
+        let mut command = build(&dir, port);
+        let daemon = Daemon::start(&mut command);
+        Self { daemon, addr: wait_for_port(port), command, _dir: dir }
+    }
+
+    /// Starts the server on the same port, once its process has ended.
+    pub fn start_again(&mut self) {
+        self.daemon.wait();
+        self.daemon = Daemon::start(&mut self.command);
+        wait_for_port(self.addr.port());
     }
 }
 

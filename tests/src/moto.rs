@@ -5,18 +5,22 @@ use std::process::{Child, ChildStdout, Stdio};
 use std::sync::{LazyLock, Mutex};
 
 use outrigger_service::lock;
-use outrigger_tests::{command, fixture, tool};
 use serde_json::Value;
+
+use crate::{command, fixture, tool};
 
 /// With these, no client looks for credentials anywhere else.
 pub const KEYS: [(&str, &str); 2] =
     [("AWS_ACCESS_KEY_ID", "dummy"), ("AWS_SECRET_ACCESS_KEY", "dummy-secret")];
 
+/// An S3 server.
 pub struct Moto {
+    /// Its URL.
     pub endpoint: String,
     process: Mutex<(Child, BufReader<ChildStdout>)>,
 }
 
+/// Starts on first use.
 pub static MOTO: LazyLock<Moto> = LazyLock::new(|| {
     let mut python = command(tool("s3", "python"));
     python.arg(fixture("sync_sidecar/s3.py")).envs(KEYS).env("AWS_EC2_METADATA_DISABLED", "true");
