@@ -1,0 +1,135 @@
+//! Clients that write files, and know what each of them must hold.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::Path;
+
+use fastrand::Rng;
+use outrigger_tests::moto::MOTO;
+use serde_json::json;
+
+use crate::calls::{self, Answer};
+use crate::pod::{Part, Pod};
+use crate::world::BUCKET;
+
+const FILES: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Writer {
+    /// The tool `create_file`.
+    Tool,
+    /// The same, just before the pod goes idle.
+    LastWords,
+    /// A command that saves its input and renames it into place.
+    Command(Part),
+    /// Another program that writes to the bucket.
+    Outsider,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Side<'a> {
+    Folder(&'a Path),
+    Store,
+}
+
+pub struct Files<'a> {
+    pod: &'a Pod,
+    pub writer: Writer,
+    files: Vec<History>,
+}
+
+/// Each version of a file has content of its own.
+#[derive(Debug, Default)]
+struct History {
+    path: String,
+    versions: usize,
+    /// The newest acknowledged version, unless the file was deleted since.
+    acknowledged: Option<usize>,
+    /// Writes whose client never learnt the outcome. One may land at any later time.
+    in_doubt: Vec<usize>,
+}
+
+impl<'a> Files<'a> {
+    pub fn new(pod: &'a Pod, writer: Writer) -> Self {
+        let folder = format!("{writer:?}").replace(['(', ')'], "");
+        let path = |number| format!("{folder}/{}/file-{number}", number % 2);
+        let files = (0..FILES).map(|number| History { path: path(number), ..History::default() });
+        Self { pod, writer, files: files.collect() }
+    }
+
+    /// Changes one file, and says whether that was acknowledged.
+    pub fn step(&mut self, rng: &mut Rng) -> bool {
+        let workspace = self.pod.dir.join("workspace");
+        let (near, far) = match self.writer {
+            Writer::Outsider => (Side::Store, Side::Folder(&workspace)),
+            _ => (Side::Folder(&workspace), Side::Store),
+        };
+        let file = &mut self.files[rng.usize(..FILES)];
+        let (deletes, syncs) = (rng.u8(..10) == 0, rng.u8(..6) == 0);
+        file.check(near);
+        if deletes && self.writer != Writer::Outsider {
+            file.acknowledged = None;
+            let _ = fs::remove_file(workspace.join(&file.path));
+            return false;
+        }
+        file.versions += 1;
+        let answer = write(self.writer, &file.path, &file.content(file.versions));
+        match answer {
+            _ if answer.is_success() => file.acknowledged = Some(file.versions),
+            Answer::Refused => {}
+            _ => file.in_doubt.push(file.versions),
+        }
+        file.check(near);
+        if syncs && calls::sync() {
+            file.check(far);
+        }
+        answer.is_success()
+    }
+
+    pub fn check(&self, side: Side) {
+        self.files.iter().for_each(|file| file.check(side));
+    }
+}
+
+fn write(writer: Writer, path: &str, content: &str) -> Answer {
+    match writer {
+        Writer::Tool | Writer::LastWords => {
+            calls::tool("create_file", json!({"path": path, "content": content, "overwrite": true}))
+        }
+        Writer::Command(part) => {
+            let script = r#"mkdir -p "${1%/*}" && cat > "$1.$$" && mv "$1.$$" "$1" && exit
+                            rm -f "$1.$$"; exit 1"#;
+            let request = json!({"command": ["sh", "-c", script, "sh", path], "stdin": content});
+            calls::exec(part, &request, false, None)
+        }
+        Writer::Outsider => Answer::Given(MOTO.boto3(json!(["put", BUCKET, path, content]))),
+    }
+}
+
+impl History {
+    fn content(&self, version: usize) -> String {
+        // Runs of one size, since a change that keeps the size is the harder one to notice.
+        let lines = [1, 1, 40, 1, 300, 6000][version / 3 % 6];
+        format!("{version:08} {}\n", self.path).repeat(lines)
+    }
+
+    fn check(&self, side: Side) {
+        let found = match side {
+            Side::Store => MOTO.boto3(json!(["get", BUCKET, self.path])).as_str().map(String::from),
+            Side::Folder(folder) => match fs::read_to_string(folder.join(&self.path)) {
+                Err(error) if error.kind() == ErrorKind::NotFound => None,
+                read => Some(read.unwrap()),
+            },
+        };
+        let version = found.map(|text| {
+            let version = text.get(..8).and_then(|digits| digits.parse().ok());
+            let whole = version.filter(|version| text == self.content(*version));
+            whole.unwrap_or_else(|| panic!("torn at {} bytes in {side:?}: {self:?}", text.len()))
+        });
+        // A deleted file may come back after a `kill -9`.
+        let is_kept = self.acknowledged.is_none()
+            || version == self.acknowledged
+            || version.is_some_and(|version| self.in_doubt.contains(&version));
+        assert!(is_kept, "a file is lost: {side:?} has version {version:?} of {self:?}");
+    }
+}

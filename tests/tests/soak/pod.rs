@@ -1,0 +1,132 @@
+//! The five binaries, wired as one pod. The network is the test's own, so ports are fixed.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use outrigger_apiserver::{Account, NAMESPACE};
+use outrigger_service::lock;
+use outrigger_tests::moto::KEYS;
+use outrigger_tests::{binary, command, fixture, http, run, wait_until};
+use serde_json::json;
+
+use crate::kubelet::Kubelet;
+use crate::world::{BUCKET, World};
+
+pub const EGRESS_HTTP: &str = "127.0.0.1:3128";
+pub const EGRESS_SOCKS: &str = "127.0.0.1:1080";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Part {
+    Supervisor,
+    Sync,
+    Lifecycle,
+    SessionProxy,
+    Egress,
+}
+
+impl Part {
+    pub const ALL: [Self; 5] =
+        [Self::Supervisor, Self::Sync, Self::Lifecycle, Self::SessionProxy, Self::Egress];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Supervisor => "sandbox-supervisor",
+            Self::Sync => "sync-sidecar",
+            Self::Lifecycle => "lifecycle-sidecar",
+            Self::SessionProxy => "session-proxy",
+            Self::Egress => "egress-proxy",
+        }
+    }
+
+    /// The listener that has its probes, and its API if it has one.
+    pub fn addr(self) -> &'static str {
+        match self {
+            Self::Supervisor => "127.0.0.1:8080",
+            Self::Sync => "127.0.0.1:8090",
+            Self::Lifecycle => "127.0.0.1:9091",
+            Self::SessionProxy => "127.0.0.1:8081",
+            Self::Egress => "127.0.0.1:9090",
+        }
+    }
+
+    pub fn url(self, path: &str) -> String {
+        format!("http://{}{path}", self.addr())
+    }
+
+    pub fn wait_until_ready(self) {
+        wait_until(&format!("{} to be ready", self.name()), || {
+            http().get(self.url("/readyz")).send().is_ok_and(|reply| reply.status() == 200)
+        });
+    }
+}
+
+pub struct Pod {
+    pub dir: PathBuf,
+    pub world: World,
+    pub kubelet: Kubelet,
+    _accounts: [Account; 2],
+}
+
+impl Pod {
+    pub fn start(dir: &Path) -> Self {
+        let workspace = dir.join("workspace");
+        let commands_get = [
+            ("http_proxy", format!("http://{EGRESS_HTTP}")),
+            ("LEDGER", dir.join("tmp/ledger").display().to_string()),
+        ];
+        let world = World::start(&workspace, &commands_get);
+        let accounts = [
+            ("agent-deployment/base/lifecycle-rbac.yaml", "lifecycle-sidecar"),
+            ("runner-workspace/rbac.yaml", "session-proxy"),
+        ]
+        .map(|(role, name)| world.api.example_account(role, name));
+
+        // Behind any version manager's shim, which would add processes of its own.
+        let python = run(command("python3").args(["-c", "import sys; print(sys.executable)"]));
+        let server = json!({"command": python.trim(), "args": [fixture("soak/server.py")]});
+        let servers = dir.join("tmp/mcp.json");
+        fs::write(&servers, json!({"mcpServers": {"hosted": server}}).to_string()).unwrap();
+
+        let containers = Part::ALL.map(|part| {
+            let mut it = command(binary(part.name()));
+            it.env("SHUTDOWN_GRACE_SECONDS", "6");
+            match part {
+                Part::Supervisor => it
+                    .envs(commands_get.clone())
+                    .envs([("PYTHON", python.trim()), ("SYNC_URL", &Part::Sync.url(""))])
+                    .envs([("IDLE_TIMEOUT_SECONDS", "0"), ("MAX_CONCURRENT_EXECS", "32")])
+                    .env("SANDBOX_WORKSPACE_ROOT", &workspace)
+                    .env("SANDBOX_RUNTIME_CACHE_ROOT", dir.join("cache"))
+                    .env("EXIT_CODE_FILE", dir.join("run/exit_code"))
+                    .env("MCP_CONFIG", &servers),
+                Part::Sync => sync_settings(&mut it, &world, &workspace),
+                Part::Lifecycle => it
+                    .envs([("NAMESPACE", NAMESPACE), ("DEPLOYMENT_NAME", "agent")])
+                    .envs([("POD_NAME", "agent-0"), ("MAIN_CONTAINER_NAME", "supervisor")])
+                    .envs([("USER_TYPE", "anonymous"), ("SYNC_URL", &Part::Sync.url(""))])
+                    .env("EXIT_CODE_FILE", dir.join("run/exit_code"))
+                    .env("KUBECONFIG", accounts[0].kubeconfig()),
+                Part::SessionProxy => it
+                    .envs([("LISTEN_ADDR", part.addr()), ("SESSION_NAME", "soak")])
+                    .envs([("LINK_TIMEOUT_SECONDS", "3"), ("MAX_CONCURRENT_EXECS", "32")])
+                    .env("WORKER_PATH", binary(part.name()))
+                    .env("KUBECONFIG", accounts[1].kubeconfig()),
+                Part::Egress => it
+                    .env("UPSTREAM_URL", format!("http://{}", lock(&world.upstream).addr))
+                    .envs([("ALLOW_HOSTS", "127.0.0.1"), ("ALLOW_CIDRS", "127.0.0.1")]),
+            };
+            it
+        });
+        let kubelet = Kubelet::start(containers, &dir.join("logs"), world.api.clone());
+        Self { dir: dir.to_owned(), world, kubelet, _accounts: accounts }
+    }
+}
+
+/// Makes a sync-sidecar keep `workspace` in the pod's bucket.
+pub fn sync_settings<'a>(it: &'a mut Command, world: &World, workspace: &Path) -> &'a mut Command {
+    it.envs(KEYS)
+        .env("AWS_ENDPOINT_URL", format!("http://{}", world.store.addr))
+        .env("FILESPACE_URL", format!("s3://{BUCKET}"))
+        .env("WORKSPACE_DIR", workspace)
+}
