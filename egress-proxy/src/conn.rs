@@ -1,5 +1,7 @@
 //! A connection that can be read and written at once, and holds no buffer while it is idle.
 
+mod socket;
+
 use std::fmt;
 use std::future::poll_fn;
 use std::io::ErrorKind;
@@ -14,6 +16,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::client::TlsStream;
 use tokio_util::io::poll_read_buf;
 
+pub use self::socket::Socket;
 use crate::failure::Failure;
 use crate::parse::Parsed;
 
@@ -36,8 +39,8 @@ impl fmt::Display for Side {
 }
 
 pub enum Transport {
-    Plain(TcpStream),
-    Tls(Box<TlsStream<TcpStream>>),
+    Plain(Socket),
+    Tls(Box<TlsStream<Socket>>),
 }
 
 trait Io: AsyncRead + AsyncWrite + Unpin {}
@@ -78,8 +81,8 @@ impl Stream {
 
     pub fn with_socket<T>(&self, act: impl FnOnce(&TcpStream) -> T) -> T {
         match &*lock(&self.transport) {
-            Transport::Plain(socket) => act(socket),
-            Transport::Tls(tls) => act(tls.get_ref().0),
+            Transport::Plain(socket) => act(&socket.0),
+            Transport::Tls(tls) => act(&tls.get_ref().0.0),
         }
     }
 
@@ -109,7 +112,7 @@ impl Conn {
         Source { stream: &self.stream, unread: &mut self.unread, ended: &mut self.ended }
     }
 
-    /// Sends `last` and makes ready to be dropped: unread input would cause a reset that overtakes it.
+    /// Sends `last` and lingers: a drop with input unread would send a reset that overtakes it.
     pub async fn close_with(&mut self, last: &[u8]) {
         let closing = async {
             self.stream.write(last).await?;

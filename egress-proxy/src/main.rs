@@ -1,4 +1,4 @@
-//! An agent's only way out: an HTTP and SOCKS5 proxy with a policy, a byte budget and an audit trail.
+//! An agent's only way out: an HTTP and SOCKS5 proxy with a policy, a budget and an audit trail.
 //!
 //! A listener ([`http`], [`socks`]) reads a request and starts an [`exchange`]. The [`policy`]
 //! judges the [`target`], [`dial`] reaches it, directly or through the [`upstream`], and [`pump`]

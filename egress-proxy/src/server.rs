@@ -10,7 +10,7 @@ use outrigger_service::{Fatal, Service};
 use tokio::net::TcpListener;
 use tokio_util::task::TaskTracker;
 
-use crate::conn::{Conn, Side, Transport};
+use crate::conn::{Conn, Side, Socket, Transport};
 use crate::exchange::Caller;
 use crate::proxy::Proxy;
 use crate::settings::Settings;
@@ -67,7 +67,7 @@ async fn accept_all(
             let (socket, addr) = accept(&listener).await;
             let (count, limit) = (open.len(), proxy.limits.connections);
             if count < limit + SPARE_CONNECTIONS {
-                let client = Conn::new(Transport::Plain(socket), Side::Client);
+                let client = Conn::new(Transport::Plain(Socket(socket)), Side::Client);
                 let caller = Caller { addr, over_limit: count >= limit };
                 open.spawn(serve(proxy.clone(), client, caller, protocol));
             }

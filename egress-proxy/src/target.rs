@@ -19,7 +19,7 @@ pub enum Host {
 }
 
 impl Host {
-    /// Reads a host as a browser does, so that `0x7f.1` is an address and `BÜCHER.example.` a name.
+    /// Reads a host as browsers do: `0x7f.1` is an address and `BÜCHER.example.` a name.
     pub fn parse(text: &str) -> Result<Self, Malformed> {
         const WRONG: Malformed = Malformed("the host is neither a DNS name nor an IP address");
         if text.len() > MAX_SPELLING_BYTES {

@@ -8,15 +8,17 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::net::TcpStream;
 
+use crate::conn::Socket;
+
 /// How long an attempt runs alone before the next one joins it.
 const HEAD_START: Duration = Duration::from_millis(250);
 const MAX_ATTEMPTS: usize = 8;
 
-pub async fn connect(addresses: Vec<IpAddr>, port: u16) -> io::Result<(TcpStream, IpAddr)> {
+pub async fn connect(addresses: Vec<IpAddr>, port: u16) -> io::Result<(Socket, IpAddr)> {
     let attempt = |ip| async move {
         let socket = TcpStream::connect((ip, port)).await?;
         socket.set_nodelay(true)?;
-        Ok((socket, ip))
+        Ok((Socket(socket), ip))
     };
     race(alternate(addresses).into_iter().take(MAX_ATTEMPTS).map(attempt)).await
 }
@@ -49,7 +51,7 @@ async fn race<T>(
                     telling = Some(error);
                 }
                 Some(Err(error)) => telling = telling.or(Some(error)),
-                None => return Err(telling.unwrap_or_else(|| io::Error::other("it has no address"))),
+                None => return Err(telling.unwrap_or_else(|| io::Error::other("no address"))),
             },
             () = tokio::time::sleep(HEAD_START), if waiting.len() > 0 => {}
         }

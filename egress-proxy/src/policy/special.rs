@@ -1,4 +1,4 @@
-//! Addresses and names that are not on the public internet, after IANA's special-purpose registries.
+//! Addresses and names that are not public, after IANA's special-purpose registries.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 

@@ -21,15 +21,25 @@ pub struct Pipes {
 
 impl Pipes {
     pub fn new() -> Self {
-        Self { slots: Semaphore::new(MAX_PIPES), empty: Mutex::default() }
+        let slots = if is_gvisor() { 0 } else { MAX_PIPES };
+        Self { slots: Semaphore::new(slots), empty: Mutex::default() }
     }
 
-    /// An empty pipe, or `None` while all are in use.
+    /// An empty pipe, or `None` if none is free.
     pub fn take(&self) -> io::Result<Option<Pipe<'_>>> {
         let Ok(slot) = self.slots.try_acquire() else { return Ok(None) };
         let ends = lock(&self.empty).pop().map_or_else(open, Ok)?;
         Ok(Some(Pipe { ends: Some(ends), held: 0, home: self, _slot: slot }))
     }
+}
+
+/// gVisor's `splice` from a pipe to a TCP socket can deliver the right number of wrong bytes, with
+/// no error. It saves no copy there either. gVisor is known by the kernel that it claims to be.
+fn is_gvisor() -> bool {
+    nix::sys::utsname::uname().is_ok_and(|kernel| {
+        kernel.version().to_string_lossy().contains("Sun Jan 10 15:06:54 PST 2016")
+            || kernel.release().to_string_lossy().contains("gvisor")
+    })
 }
 
 /// Fails past the kernel's allowance, where a pipe would be so small that copying is quicker.

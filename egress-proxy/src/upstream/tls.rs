@@ -8,10 +8,9 @@ use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use crate::conn::Transport;
+use crate::conn::{Socket, Transport};
 use crate::target::Host;
 
 const MAX_CA_FILE_BYTES: u64 = 4 << 20;
@@ -49,7 +48,7 @@ impl Connector {
         Ok(Self { connector: Arc::new(config(roots)?).into(), name })
     }
 
-    pub async fn connect(&self, socket: TcpStream) -> io::Result<Transport> {
+    pub async fn connect(&self, socket: Socket) -> io::Result<Transport> {
         Ok(Transport::Tls(Box::new(self.connector.connect(self.name.clone(), socket).await?)))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use outrigger_tests::{binary, command, fixture};
+use outrigger_tests::{binary, command, fixture, run};
 use serde_json::json;
 
 use crate::rig::{LISTENERS, Listener, Proxy, assert_fields};
@@ -144,4 +144,16 @@ fn socks_requests_that_are_not_served_get_their_reply() {
     }
     assert_eq!(Wire::connect(proxy.socks).send([4, 1]).rest(), [5, 0xff]);
     origin.assert_untouched();
+}
+
+/// gVisor reports an end-of-file that comes with data differently, and its `splice` garbles.
+#[test]
+#[ignore = "needs make test-system"]
+fn tunnels_are_exact_under_gvisor() {
+    let tests = ["bulk_goes_both_ways", "either_end_can_finish", "tls_to_the_upstream_carries"];
+    let mut runsc = command("runsc");
+    runsc.env("OUTRIGGER_BIN_DIR", binary("egress-proxy").parent().unwrap());
+    runsc.args(["--network=none", "--ignore-cgroups", "do"]).arg(std::env::current_exe().unwrap());
+    let report = run(runsc.args(tests));
+    assert!(report.contains("3 passed"), "{report}");
 }
