@@ -3,6 +3,7 @@
 mod batch;
 mod execute;
 mod identity;
+mod moves;
 mod observe;
 mod read;
 mod request;
@@ -44,6 +45,8 @@ pub struct Config {
     pub workers: usize,
     /// The most files that are made durable together. Each holds a descriptor.
     pub batch_files: usize,
+    /// Above this many, flushing the whole file system once is quicker than each on its own.
+    pub bulk_files: usize,
     /// Whether a filespace directory may be made, the first time.
     pub create_filespace: bool,
     pub clock: Box<dyn Fn() -> Time + Send + Sync>,
@@ -64,13 +67,27 @@ pub struct Engine {
     /// When the deletions that now wait on a side began to come, and when the last came.
     deleting: Pair<Option<(Time, Time)>>,
     upkeep_at: Option<Time>,
+    /// The table is ahead of what is durable, and both sides must be flushed before it is stored.
+    unflushed: bool,
 }
 
 impl Engine {
     pub fn new(stores: Pair<Arc<dyn Store>>, medium: Box<dyn Medium>, config: Config) -> Self {
-        let (control, rules, failures, kept, deleting, upkeep_at) = Default::default();
+        let (control, rules, failures, kept, deleting, upkeep_at, unflushed) = Default::default();
         let (state, stale) = (State::new(medium), Pair([true; 2]));
-        Self { stores, config, control, state, rules, stale, failures, kept, deleting, upkeep_at }
+        Self {
+            stores,
+            config,
+            control,
+            state,
+            rules,
+            stale,
+            failures,
+            kept,
+            deleting,
+            upkeep_at,
+            unflushed,
+        }
     }
 
     pub fn control(&self) -> Arc<Control> {
@@ -215,7 +232,14 @@ impl Engine {
     }
 
     fn save(&mut self, request: &Request, always: bool) -> Result<(), PassError> {
-        if request.dry_run { Ok(()) } else { self.state.save(always).map_err(PassError::state) }
+        if request.dry_run {
+            return Ok(());
+        }
+        if self.unflushed {
+            self.stores.0.iter().try_for_each(|store| store.flush_all())?;
+            self.unflushed = false;
+        }
+        self.state.save(always).map_err(PassError::state)
     }
 
     fn upkeep_is_due(&self, request: &Request) -> bool {

@@ -114,12 +114,16 @@ impl Planner<'_> {
             match inside {
                 Fate::Goes => {}
                 Fate::Stays => verdict = Verdict::directory_stays(row, !from),
-                Fate::LeftOut if !row.seen[from].is_absent() && self.direction.carries(from) => {
-                    let why = format!("in the {} it is a directory with ignored files", !from);
-                    self.plan.stuck.push((path.clone(), Some(why)));
+                Fate::LeftOut | Fate::Undecided => {
+                    let replaced = !row.seen[from].is_absent() && self.direction.carries(from);
+                    if replaced && self.ripe[from] {
+                        let why = "it is a directory with names that are ignored or not synced";
+                        self.plan
+                            .stuck
+                            .push((path.clone(), Some(format!("in the {} {why}", !from))));
+                    }
                     return inside;
                 }
-                Fate::LeftOut | Fate::Undecided => return inside,
             }
         }
         let is_file = |row: &&Row| row.entry(!from).is_some() && !row.seen[!from].is_dir();

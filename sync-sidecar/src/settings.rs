@@ -18,7 +18,7 @@ use crate::store::Store;
 use crate::store::dir::{DirHook, DirStore};
 use crate::store::s3::{Client, S3Store};
 
-const MAX_BATCH_FILES: u64 = 2048;
+const MAX_BATCH_FILES: u64 = 4096;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Filespace {
@@ -165,6 +165,7 @@ impl Settings {
             retention: self.retention,
             workers,
             batch_files: (descriptors / 4).clamp(1, MAX_BATCH_FILES) as usize,
+            bulk_files: 24,
             create_filespace: self.filespace_is_named,
             clock: Box::new(entry::now),
         };

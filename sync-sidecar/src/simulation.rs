@@ -70,9 +70,13 @@ fn a_single_writer_is_mirrored_exactly_and_without_conflicts() {
         for _ in 0..8 {
             (0..world.below(8)).for_each(|_| users::edit(&world, writer));
             let written = world.visible(writer);
+            let kept_before = world.conflicts();
             world.settle(Confirm::Delete);
             assert_eq!(world.visible(1), written, "seed {seed}");
+            // All that may be kept is the safety copy of a file that was moved.
+            let live = |kept: &String| written.values().any(|(content, ..)| content == kept);
+            let explained = |kept| kept_before.contains(kept) || live(kept);
+            assert!(world.conflicts().iter().all(explained), "seed {seed}");
         }
-        assert_eq!(world.conflicts(), Vec::<String>::new(), "seed {seed}");
     }
 }

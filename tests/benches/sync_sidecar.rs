@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use outrigger_tests::bench::{
     Client, Samples, at_least, mebibytes, millis, race, row, table, under,
 };
-use outrigger_tests::{Daemon, PATIENCE, binary, command, procfs, run, tool};
+use outrigger_tests::{Daemon, PATIENCE, binary, command, http, procfs, run, tool};
 
 const FILES: usize = 20_000;
 const MEAN_BYTES: usize = 10_000;
@@ -165,9 +165,10 @@ fn write_to_visible(from: &Path, to: &Path, repeats: usize) -> Samples {
 fn serve(job: &Job) -> (Daemon, Client, f64) {
     let started = Instant::now();
     let sidecar = Daemon::start(&mut job.sidecar());
-    let mut client = Client::connect(sidecar.addr("api"));
-    client.post("/sync", &[], "");
-    (sidecar, client, started.elapsed().as_secs_f64() * 1e3)
+    let addr = sidecar.addr("api");
+    let first = http().post(format!("http://{addr}/sync")).timeout(10 * PATIENCE);
+    first.send().unwrap().error_for_status().unwrap();
+    (sidecar, Client::connect(addr), started.elapsed().as_secs_f64() * 1e3)
 }
 
 fn as_a_service(workspace: &Path, scratch: &Path) {

@@ -1,7 +1,7 @@
 //! Carries out steps that do not depend on each other, and makes them durable together.
 //!
 //! The order is what makes a crash harmless: note the intent, keep the losers, write, flush both
-//! sides, and only then move the base. The stored base is thus never ahead of either side.
+//! sides, and only then store the new base. That is thus never ahead of either side.
 
 use super::{Engine, PassError, Request};
 use crate::conflicts::{self, Conflict, Loser};
@@ -13,9 +13,6 @@ use crate::side::{Pair, SIDES, Side};
 use crate::store::{Commit, Put, Result, Store, StoreError};
 use crate::summary::{Carried, Planned, Summary};
 use crate::table::{Base, Row};
-
-/// Above this many files, flushing the whole file system once is quicker than each on its own.
-const BULK: usize = 24;
 
 /// What a step left on each side.
 struct Done {
@@ -43,16 +40,14 @@ impl Engine {
             return Ok(());
         }
         self.control.check(request)?;
-        for step in
-            steps.iter().filter(|s| matches!(s.action, Action::Copy { .. } | Action::Remove))
-        {
-            self.state.table.edit(&step.path, |row| {
-                row.base.iter_mut().for_each(|base| base.strayed[step.from] = true);
-            });
-        }
-        self.save(request, false)?;
-        let results =
-            if request.dry_run { self.pretend(steps) } else { self.write(steps, request)? };
+        self.note_intent(steps, request)?;
+        let in_bulk = steps.len() > self.config.bulk_files;
+        self.unflushed |= in_bulk;
+        let results = if request.dry_run {
+            self.pretend(steps)
+        } else {
+            self.write(steps, in_bulk, request)?
+        };
 
         let (mut outage, mut deleted) = (None, Vec::new());
         for (step, result) in steps.iter().zip(results) {
@@ -67,20 +62,47 @@ impl Engine {
                 Err(error) => outage = Some(error),
             }
         }
-        self.save(request, false)?;
+        let result =
+            self.control.check(request).and(outage.map_or(Ok(()), |error| Err(error.into())));
+        // Flushing a file system is slow, so many batches share one flush and one save.
+        if !self.unflushed || result.is_err() {
+            self.save(request, false)?;
+        }
         if !request.dry_run
             && let Err(error) = deletions::log(self.filespace(), &deleted, (self.config.clock)())
         {
             tracing::warn!(%error, "deletions could not be logged");
         }
-        self.control.check(request)?;
-        outage.map_or(Ok(()), |error| Err(error.into()))
+        result
     }
 
-    fn write(&self, steps: &[&Step], request: &Request) -> Result<Vec<Result<Done>>> {
+    fn note_intent(
+        &mut self,
+        steps: &[&Step],
+        request: &Request,
+    ) -> std::result::Result<(), PassError> {
+        let mut noted = false;
+        for step in
+            steps.iter().filter(|s| matches!(s.action, Action::Copy { .. } | Action::Remove))
+        {
+            self.state.table.edit(&step.path, |row| {
+                if let Some(base) = &mut row.base {
+                    (base.strayed[step.from], noted) = (true, true);
+                }
+            });
+        }
+        if noted { self.save(request, false) } else { Ok(()) }
+    }
+
+    fn write(
+        &self,
+        steps: &[&Step],
+        in_bulk: bool,
+        request: &Request,
+    ) -> Result<Vec<Result<Done>>> {
         let (table, control, now) = (&self.state.table, &self.control, (self.config.clock)());
         let stores = Pair::from_fn(|side| &*self.stores[side]);
-        let (workers, in_bulk) = (self.workers(request), steps.len() > BULK);
+        let workers = self.workers(request);
         let prepared = workers.run(steps.into(), |step| {
             let row = table.get(step.path.bytes()).ok_or(StoreError::SourceChanged)?;
             let prepared = prepare(stores, step, row, in_bulk, now);
@@ -88,7 +110,9 @@ impl Engine {
             prepared
         });
         for side in SIDES.into_iter().filter(|_| in_bulk) {
-            if steps.iter().any(|s| s.from != side && matches!(s.action, Action::Copy { .. })) {
+            let staged =
+                |ready: &Result<Prepared<'_>>| ready.as_ref().is_ok_and(|r| r.commit.is_some());
+            if steps.iter().zip(&prepared).any(|(step, ready)| step.from != side && staged(ready)) {
                 stores[side].flush_all()?;
             }
         }
@@ -98,9 +122,9 @@ impl Engine {
             Ok(Done { target: written.or(done.target), ..done })
         });
         // The source too: a file that a power cut emptied would otherwise pass for an edit.
-        let paths: Vec<_> = steps.iter().map(|step| &step.path).collect();
-        for store in stores.0 {
-            if in_bulk { store.flush_all() } else { store.flush(&paths) }?;
+        if !in_bulk {
+            let paths: Vec<_> = steps.iter().map(|step| &step.path).collect();
+            stores.0.into_iter().try_for_each(|store| store.flush(&paths))?;
         }
         Ok(results)
     }

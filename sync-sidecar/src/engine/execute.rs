@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::HashSet;
 
 use super::{Engine, PassError, Request};
-use crate::entry::Time;
+
 use crate::path::RelPath;
 use crate::plan::{Action, Step};
 use crate::side::{Pair, Side};
@@ -16,12 +16,12 @@ const BATCH_BYTES: u64 = 64 << 20;
 
 /// The order of work. The steps of one phase can run side by side.
 ///
-/// Copies come before removals, so that a renamed file is never without a durable copy.
+/// New names come before all that destroys, so that a renamed file is never without a durable copy.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Phase {
     Agreements,
     NewDirectories { depth: u16 },
-    Files { from: Side },
+    Files { from: Side, replaces: bool },
     RemovedFiles,
     RemovedDirectories { depth: Reverse<u16> },
 }
@@ -45,15 +45,17 @@ impl Engine {
         steps.reverse();
         steps.sort_by_cached_key(|step| self.phase(step));
         let (mut busy, mut moved) = (false, Pair::default());
-        let mut unsent = HashSet::new();
-        let mut rest = &steps[..];
-        while !rest.is_empty() {
-            let batch;
-            (batch, rest) = rest.split_at(self.batch_length(rest));
-            let ready: Vec<_> = batch.iter().filter(|step| self.is_ready(step, &unsent)).collect();
-            busy |= !ready.is_empty();
-            self.run_batch(&ready, request, &mut moved, summary)?;
-            unsent.extend(batch.iter().filter_map(|step| self.unsent(step)));
+        let mut rest = &mut steps[..];
+        while let Some(first) = rest.first() {
+            let phase = self.phase(first);
+            let length = rest.iter().take_while(|step| self.phase(step) == phase).count();
+            let mut waiting = rest.split_off_mut(..length).unwrap_or_default();
+            self.protect_moved(waiting);
+            while let Some(batch) = waiting.split_off_mut(..self.batch_length(waiting).max(1)) {
+                let ready: Vec<_> = batch.iter().filter(|step| self.is_ready(step)).collect();
+                busy |= !ready.is_empty();
+                self.run_batch(&ready, request, &mut moved, summary)?;
+            }
         }
         self.look_again(moved, summary)?;
         if busy {
@@ -76,24 +78,27 @@ impl Engine {
                 Phase::RemovedDirectories { depth: Reverse(depth) }
             }
             Action::Remove => Phase::RemovedFiles,
-            _ => Phase::Files { from: step.from },
+            _ => {
+                let replaces = self.row(step).is_some_and(|row| !row.seen[!step.from].is_absent());
+                Phase::Files { from: step.from, replaces }
+            }
         }
     }
 
     fn batch_length(&self, steps: &[Step]) -> usize {
-        let (phase, mut bytes) = (self.phase(&steps[0]), 0_u64);
+        let mut bytes = 0_u64;
         let fits = |step: &&Step| {
             let first = bytes == 0;
             let source = self.row(step).and_then(|row| row.entry(step.from));
             let source = source.filter(|_| matches!(step.action, Action::Copy { .. }));
             bytes = bytes.saturating_add(source.map_or(0, |source| source.version.size));
-            self.phase(step) == phase && (first || bytes <= BATCH_BYTES)
+            first || bytes <= BATCH_BYTES
         };
         steps.iter().take(self.config.batch_files).take_while(fits).count()
     }
 
     /// Whether the steps that this one builds on have worked.
-    fn is_ready(&self, step: &Step, unsent: &HashSet<(u64, Time)>) -> bool {
+    fn is_ready(&self, step: &Step) -> bool {
         let (table, target) = (&self.state.table, !step.from);
         let Some(row) = self.row(step) else { return false };
         let ready = match step.action {
@@ -103,22 +108,8 @@ impl Engine {
             Action::Remove if row.seen[target].is_dir() => {
                 table.below(&step.path).all(|inner| inner.seen[target].is_absent())
             }
-            // It may have been renamed to a name that failed, and is then the only durable copy.
-            Action::Remove if step.from == Side::Workspace => row.base.is_none_or(|base| {
-                let old = base.versions[Side::Workspace];
-                !row.vanished(Side::Workspace) || !unsent.contains(&(old.size, old.mtime))
-            }),
             _ => true,
         };
         ready && !self.failures.contains_key(&step.path)
-    }
-
-    /// The size and time of a file that was to be pushed, and was not.
-    fn unsent(&self, step: &Step) -> Option<(u64, Time)> {
-        let is_push = step.from == Side::Workspace && matches!(step.action, Action::Copy { .. });
-        let row = self.row(step).filter(|_| is_push)?;
-        let file = row.entry(Side::Workspace)?.known();
-        let sent = row.entry(Side::Filespace).is_some_and(|sent| file.same_content(&sent.version));
-        (!sent && !file.is_dir()).then_some((file.size, file.mtime))
     }
 }

@@ -151,6 +151,28 @@ fn a_push_saves_an_edit_that_lost_without_touching_it() {
 }
 
 #[test]
+fn a_moved_file_is_durable_at_every_moment() {
+    let moves: [&[_]; 3] = [&[("f", "g")], &[("f", "f/inner")], &[("f", "other"), ("other", "f")]];
+    for (moves, operations) in moves.into_iter().flat_map(|moves| (0..80).map(move |n| (moves, n)))
+    {
+        let world = synced();
+        for name in ["f", "other"] {
+            write(&world, 0, name, &world.fresh_content(), None);
+        }
+        sync(&world, 0, Direction::Both);
+        world.with_tree(0, |nodes, _| {
+            let moved: Vec<_> = moves.iter().map(|(old, _)| nodes.remove(&path(old))).collect();
+            for (node, (_, new)) in moved.into_iter().flatten().zip(moves) {
+                users::write(&world, nodes, &path(new), node);
+            }
+        });
+        world.crash_after(operations);
+        sync(&world, 0, Direction::Both);
+        world.assert_nothing_lost();
+    }
+}
+
+#[test]
 fn a_file_that_is_moved_back_after_a_crash_is_not_deleted() {
     for operations in 0.. {
         let world = synced();

@@ -159,6 +159,10 @@ impl Store for Memory {
         self.swap(path, Some(over), None).map(drop)
     }
 
+    fn flush_all(&self) -> Result<()> {
+        self.flush(&[])
+    }
+
     fn flush(&self, _: &[&RelPath]) -> Result<()> {
         self.operate(|_, _| Ok(()))
     }

@@ -177,6 +177,7 @@ impl World {
             retention: Duration::from_secs(86_400),
             workers: 1,
             batch_files: 1 + self.below(4),
+            bulk_files: self.below(3),
             create_filespace: false,
             clock: Box::new(move || world.upgrade().unwrap().now()),
         };

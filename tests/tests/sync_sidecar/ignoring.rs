@@ -53,4 +53,6 @@ fn ignored_files_outlive_their_directory(rig: Rig) {
     rig.once();
     assert_eq!(rig.files(), ["app/node_modules/f", "stays"]);
     assert_idle(&rig.once());
+    rig.put_remote("app", "now a file");
+    rig.fails("in the workspace it is a directory with names that are ignored");
 }

@@ -49,7 +49,7 @@ fn the_supervisor_pulls_at_start_pushes_after_a_call_and_pushes_before_it_idles_
 #[ignore = "needs make test-system"]
 fn under_gvisor_writes_from_outside_are_found_without_events() {
     let rig = Rig::directory();
-    rig.sh("echo old | tee edited doomed; chmod -R a+rwX . ../filespace");
+    rig.sh("echo old | tee edited doomed; mkdir many; (cd many; seq 50 | xargs touch); chmod -R a+rwX . ../filespace");
     let spec = Spec::workspace()
         .gvisor()
         .restricted()
@@ -59,10 +59,8 @@ fn under_gvisor_writes_from_outside_are_found_without_events() {
         .env("POLL_INTERVAL", "100ms")
         .command(&["/sync-sidecar"]);
     let container = Podman::shared().run(&spec);
-    wait_until("the first push", || {
-        rig.read_remote("doomed").and(rig.read_remote("edited")).is_some()
-    });
-    rig.sh("echo new > edited; rm doomed; mkdir d; ln -s ../edited d/link");
+    wait_until("the first push", || rig.remote_files().len() == 52);
+    rig.sh("echo new > edited; rm -r doomed many; mkdir d; ln -s ../edited d/link");
     rig.put_remote("theirs", "");
     wait_until("the changes", || {
         rig.read_remote("d/link").is_some_and(|text| text == "new\n")

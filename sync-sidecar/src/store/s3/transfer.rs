@@ -46,12 +46,12 @@ impl S3Store {
         condition: Condition,
     ) -> Result<Entry> {
         let size = source.entry().version.size;
-        let mut entry = match size {
-            0..=BUFFERED => self.put_bytes(key, like, source.read_all(BUFFERED)?, condition)?,
-            ..=MAX_OBJECT => {
-                written(&self.stream(&self.write(key, like, condition), source)?, like)?
-            }
-            _ => return Err(StoreError::Failed("a file in S3 may be 5 GiB at most".into())),
+        let mut entry = if size <= BUFFERED {
+            self.put_bytes(key, like, source.read_all(BUFFERED)?, condition)?
+        } else if size <= MAX_OBJECT {
+            written(&self.stream(&self.write(key, like, condition), source)?, like)?
+        } else {
+            return Err(StoreError::Failed("a file in S3 may be 5 GiB at most".into()));
         };
         (entry.version.size, entry.version.digest) = (size, source.entry().version.digest);
         Ok(entry)

@@ -1,0 +1,54 @@
+//! A file that was durable stays so when it is renamed, even if the pod vanishes halfway.
+//!
+//! New names are pushed first, which is enough as a rule. It is not when that push failed, when two
+//! files trade names, or when a file takes the place of its own directory. Then the old name's copy
+//! goes among the conflicts before it is destroyed.
+
+use std::collections::{HashMap, HashSet};
+
+use super::Engine;
+use crate::entry::{Digest, Time, Version};
+use crate::plan::{Action, Step};
+use crate::side::Side;
+
+/// What a rename leaves alone, and a listing shows.
+fn outline(file: &Version) -> (u64, Time) {
+    (file.size, file.mtime)
+}
+
+impl Engine {
+    /// Has each of `steps` keep its target, if the workspace holds that under a name not yet pushed.
+    pub(super) fn protect_moved(&self, steps: &mut [Step]) {
+        let destroyed = |step: &Step| {
+            let destroys = matches!(step.action, Action::Copy { .. } | Action::Remove);
+            let base = self.state.table.get(step.path.bytes())?.base?.versions[Side::Workspace];
+            (destroys && step.from == Side::Workspace && base.size > 0).then_some(base)
+        };
+        let outlines: HashSet<_> =
+            steps.iter().filter_map(destroyed).map(|f| outline(&f)).collect();
+        if outlines.is_empty() {
+            return;
+        }
+        // A digest of `None` is a file that can't be read, and so might be any of its outline.
+        let mut unsent = HashMap::<_, HashSet<Option<Digest>>>::new();
+        for (path, row) in self.state.table.rows() {
+            let Some(file) = row.entry(Side::Workspace).map(|entry| entry.known()) else {
+                continue;
+            };
+            let sent =
+                row.base.is_some_and(|base| file.same_content(&base.versions[Side::Workspace]));
+            if !sent && outlines.contains(&outline(&file)) {
+                let read = || self.stores[Side::Workspace].open(path).and_then(|file| file.drain());
+                let digest = file.digest.or_else(|| read().ok()?.version.digest);
+                unsent.entry(outline(&file)).or_default().insert(digest);
+            }
+        }
+        for step in steps {
+            step.keep_loser |= destroyed(step).is_some_and(|old| {
+                let digests = unsent.get(&outline(&old));
+                digests
+                    .is_some_and(|digests| digests.contains(&old.digest) || digests.contains(&None))
+            });
+        }
+    }
+}
