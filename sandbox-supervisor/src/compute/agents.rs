@@ -19,12 +19,14 @@ use crate::workspace::Workspace;
 /// Each one's size is watched, so only so many stay open between calls.
 const MAX_OPEN: usize = 64;
 
+/// By the name of the workspace's folder, with the time of the last call.
+type Open = HashMap<String, (Arc<Agent>, Instant)>;
+
 pub struct Agents {
     /// In `SANDBOX_WORKSPACE_ROOT`.
     base: Call,
     is_isolated: bool,
-    /// By the name of the workspace's folder, with the time of the last call.
-    open: Arc<tokio::sync::Mutex<HashMap<String, (Arc<Agent>, Instant)>>>,
+    open: Arc<tokio::sync::Mutex<Open>>,
 }
 
 pub struct Agent {
