@@ -9,7 +9,7 @@ SOURCES = git ls-files --cached --others --exclude-standard
 PYTHON_SOURCE = $(filter-out tests/%,$(shell $(SOURCES) '*.py'))
 SHELL_SCRIPTS = $(shell $(SOURCES) -z | xargs -0 grep -lsIE '^\#!(/usr/bin/env bash|/bin/sh)$$' | grep -vE '\.(rs|md)$$')
 
-.PHONY: run build tools test test-system lint dist bench
+.PHONY: run build tools test test-system lint dist images bench
 
 run: build
 	@scripts/run-local $(BUILT)/debug
@@ -28,6 +28,12 @@ test-system: tools build
 	tests/tools/install $(filter system-%,$(TOOL_SETS))
 	cargo test --locked --workspace --no-fail-fast --tests -- --ignored
 
+# The long form of the soak; see docs/soak.md.
+.PHONY: soak
+soak: tools build
+	tests/tools/install-debian system-soak
+	SOAK_ROUNDS=$(or $(SOAK_ROUNDS),20) cargo test --locked --workspace --test soak -- --ignored --nocapture
+
 lint:
 	tests/tools/install lint
 	cargo fmt --all --check
@@ -39,8 +45,12 @@ lint:
 
 dist:
 	cargo build --locked --release $(addprefix --package ,$(BINARIES))
+	scripts/check-binaries $(addprefix $(BUILT)/release/,$(BINARIES))
 	mkdir -p dist
 	install $(addprefix $(BUILT)/release/,$(BINARIES)) dist/
+
+images: dist
+	images/build dist $(ONLY)
 
 # The drivers are built in the dev profile; what they measure comes from dist/.
 bench: dist tools
