@@ -85,7 +85,15 @@ impl ExecTarget {
     /// On this machine, in `dir`, with only `PATH` in the environment.
     pub fn local(dir: impl Into<PathBuf>) -> Self {
         let env = std::env::var_os("PATH").map(|path| ("PATH".into(), path)).into_iter().collect();
-        Self(Place::Local(local::Host { dir: dir.into(), env }))
+        Self(Place::Local(local::Host { dir: dir.into(), env, prefix: Vec::new() }))
+    }
+
+    /// Hands each command to another, such as `podman exec -i NAME`.
+    #[track_caller]
+    pub fn through(mut self, prefix: &[&str]) -> Self {
+        let Place::Local(host) = &mut self.0 else { panic!("a container runs its own commands") };
+        host.prefix = prefix.iter().map(ToString::to_string).collect();
+        self
     }
 
     /// Adds to the environment of a local target.

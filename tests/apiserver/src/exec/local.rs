@@ -30,6 +30,8 @@ type Failure = Box<dyn std::error::Error + Send + Sync>;
 pub(super) struct Host {
     pub dir: PathBuf,
     pub env: Vec<(OsString, OsString)>,
+    /// Words that go before each command.
+    pub prefix: Vec<String>,
 }
 
 /// The process groups whose leaders have not been reaped, so that their ids are still ours.
@@ -45,7 +47,8 @@ struct Process {
 
 impl Host {
     pub fn start(self, exec: &Exec, commands: Commands) -> End {
-        let ((near, far), exec) = (link::pair(), exec.clone());
+        let ((near, far), mut exec) = (link::pair(), exec.clone());
+        exec.command.splice(..0, self.prefix.clone());
         thread::spawn(move || {
             let process = if exec.tty { self.on_terminal(&exec) } else { self.on_pipes(&exec) };
             let status = match process {
