@@ -24,6 +24,8 @@ use crate::wire::protocol::{self, MAX_MESSAGE_BYTES, meta};
 use crate::wire::{Call, Era, Fault, Identity, Json, Message, Object, translate};
 
 const MAX_CALLS: usize = 256;
+/// Far from a server's own ids, so that an answer which it prints is not taken for a reply.
+const FIRST_ID: u64 = 1_000_000;
 /// What may wait for a server that is slow to read.
 const MAX_INPUT_BACKLOG: usize = 2 * MAX_MESSAGE_BYTES;
 /// Notifications beyond this much are dropped for a client that is slow to read.
@@ -52,6 +54,8 @@ struct Table {
     calls: BTreeMap<u64, Pending>,
     /// The server's own requests that have no answer yet, by its ids.
     asks: HashMap<Json, ask::Open>,
+    /// Cancelled calls that the server has not replied to, and so may still be running.
+    cancelled: BTreeMap<u64, ask::Cancelled>,
     closed: Option<Fault>,
 }
 
@@ -70,7 +74,7 @@ impl Connection {
             audience,
             input,
             identity: OnceLock::new(),
-            table: Mutex::default(),
+            table: Mutex::new(Table { last_id: FIRST_ID, ..Table::default() }),
             call_ended: Notify::new(),
             closed: CancellationToken::new(),
         };

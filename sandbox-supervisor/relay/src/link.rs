@@ -37,7 +37,8 @@ pub async fn run_builtin(
 ) {
     let (from_server, to_server) = tokio::io::split((host.builtin)());
     tokio::select! {
-        () = lines::read(from_server, connection) => {}
+        // The settings bound these replies, and the work is done by the time one comes.
+        () = lines::read(from_server, connection, usize::MAX) => {}
         () = lines::write(to_server, &mut outgoing) => {}
         _ = connection.closed() => {}
     }

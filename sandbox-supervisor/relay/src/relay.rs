@@ -125,7 +125,7 @@ impl Relay {
 
     /// Starts every configured server, asks for its catalogue, and saves that.
     pub async fn discover(&self) -> Discovery {
-        let ask = async |server: Arc<Server>| {
+        let ask = |server: Arc<Server>| async move {
             let discovered = match server.refresh().await {
                 Ok(catalogue) => Discovered::Found {
                     protocol_version: catalogue.identity.version.clone(),

@@ -19,7 +19,7 @@ use crate::audience::Audience;
 use crate::catalogue::CatalogueFile;
 use crate::connection::{Caller, Connection, Exchange};
 use crate::relay::Shared;
-use crate::wire::{Call, Era, Fault, Identity, headers};
+use crate::wire::{Call, Era, Fault, Identity, Message, headers};
 
 /// A call waits for a restart that is due this soon, and fails at once otherwise.
 const RESTART_PATIENCE: Duration = Duration::from_secs(2);
@@ -162,6 +162,9 @@ impl Server {
         call: Call,
         caller: Option<Caller>,
     ) -> Result<Exchange, Fault> {
+        if self.entry.source == Source::Builtin {
+            check_readable(&call)?;
+        }
         let mut parameters = Vec::new();
         if call.method == "tools/call"
             && connection.era() == Era::Modern
@@ -258,4 +261,15 @@ impl Server {
     fn fault(&self, what: impl std::fmt::Display) -> Fault {
         Fault::of_server(&self.name, what)
     }
+}
+
+/// The built-in server gives no reply at all to JSON that is legal but that it can't read, such as
+/// half a surrogate pair, `1e400` or very deep nesting.
+fn check_readable(call: &Call) -> Result<(), Fault> {
+    let text = Message::Notification(call.clone()).encode();
+    serde_json::from_slice::<serde_json::Value>(&text).map(drop).map_err(|error| {
+        Fault::invalid_params(format!(
+            "send whole Unicode characters, finite numbers and under 128 levels of nesting: {error}"
+        ))
+    })
 }

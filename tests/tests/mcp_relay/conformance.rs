@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 
-use outrigger_tests::{command, repo_root, tool};
+use outrigger_tests::{command, fixture, repo_root, tool};
 use serde_json::Value;
 
 use crate::pod::{LEGACY, MODERN, Pod};
@@ -12,6 +12,7 @@ use crate::pod::{LEGACY, MODERN, Pod};
 fn run_suite(url: &str, revision: &str) -> BTreeMap<String, Vec<String>> {
     let results = tempfile::tempdir().unwrap();
     let mut suite = command(tool("mcp", "node"));
+    suite.arg("--require").arg(fixture("mcp_relay/patience.cjs"));
     suite.arg(tool("mcp", "conformance")).args([
         "server",
         "--url",
@@ -48,12 +49,6 @@ fn assert_misses(server: &str, client: &'static str, scenarios: usize, misses: &
     let pod = Pod::of(server);
     pod.client("it", client).inspect();
     let mut outcomes = run_suite(&pod.endpoint("it"), client);
-    // This scenario gives up on a stream after half a second, which a loaded machine can take.
-    for _ in 0..2 {
-        if outcomes.get("server-stateless").is_some_and(|bad| !bad.is_empty()) {
-            outcomes = run_suite(&pod.endpoint("it"), client);
-        }
-    }
     assert_eq!(outcomes.len(), scenarios);
     outcomes.retain(|_, bad| !bad.is_empty());
     assert_eq!(outcomes.keys().collect::<Vec<_>>(), misses, "{outcomes:#?}");

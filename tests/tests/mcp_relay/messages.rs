@@ -163,6 +163,15 @@ fn what_is_not_protocol_is_logged() {
 }
 
 #[test]
+fn what_a_server_prints_of_its_input_is_not_taken_for_its_own_message() {
+    let pod = Pod::of(LEGACY);
+    let messages: Vec<_> = pod.client("it", LEGACY).begin("tattle", json!({})).collect();
+    assert_eq!((messages.len(), text(&messages[0]["result"])), (1, "the reply".to_owned()));
+    let is_logged = |line: &Value| line["message"].to_string().contains("tattle");
+    wait_until("the request in the log", || pod.daemon.logs().iter().any(is_logged));
+}
+
+#[test]
 fn sixteen_mebibytes_pass_and_more_fails_only_that_call() {
     let pod = Pod::of(LEGACY);
     let client = pod.client("it", LEGACY);

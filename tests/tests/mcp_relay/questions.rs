@@ -92,6 +92,34 @@ fn the_question_of_a_cancelled_call_goes_to_nobody_else() {
 }
 
 #[test]
+fn a_question_that_comes_after_its_call_was_cancelled_goes_to_nobody_else() {
+    let pod = Pod::of(LEGACY);
+    let (leaving, bystander) = (pod.client("it", MODERN), pod.client("it", LEGACY));
+    drop(leaving.begin_wait(json!({ "until": "mine", "then_ask": true, "deaf": true })));
+    pod.daemon.wait_for_audit(|record| record["outcome"] == "cancelled");
+    let other = bystander.begin_wait(json!({ "until": "other" }));
+    pod.release("mine");
+    bystander.wait_for_state("questions", json!(1));
+    pod.release("other");
+    let rest: Vec<_> = other.collect();
+    assert!(rest.len() == 1 && text(&rest[0]["result"]) == "other", "{rest:?}");
+
+    // The server is refused and ends that call, so questions get through again.
+    let reply = call_and_converse(&bystander, "test_input_required_result_elicitation");
+    assert!(reply["result"].is_object() && reply["result"]["isError"] != true, "{reply}");
+}
+
+#[test]
+fn a_sessions_own_cancelled_call_does_not_hold_up_its_questions() {
+    let pod = Pod::of(LEGACY);
+    let client = pod.client("it", LEGACY);
+    let _cancelled = client.begin_wait(json!({ "until": "never" }));
+    client.tell(json!({ "method": "notifications/cancelled", "params": { "requestId": 1 } }));
+    client.wait_for_state("cancelled", json!(["never"]));
+    client.begin("test_elicitation", json!({ "message": "?" })).expect("elicitation/create");
+}
+
+#[test]
 fn two_questions_that_cannot_be_told_apart_are_never_swapped() {
     let pod = Pod::of(LEGACY);
     let calls = ["a-secret", "b-secret"].map(|name| {

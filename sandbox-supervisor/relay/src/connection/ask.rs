@@ -2,7 +2,8 @@
 //!
 //! Over stdio such a request does not say which call it belongs to. It must be one of those in
 //! flight when it came, and that one can't end without the answer. So a request that could be for
-//! several clients is held until the other clients' calls have ended.
+//! several clients is held until the other clients' calls have ended. A server need not
+//! heed a cancellation, so a cancelled call stays among the suspects for a while.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +12,7 @@ use outrigger_service::lock;
 use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{Connection, Event, Table};
+use super::{Caller, Connection, Event, MAX_CALLS, Table};
 use crate::wire::protocol::code;
 use crate::wire::{Call, Fault, Json, Message, Reply, object};
 
@@ -21,6 +22,8 @@ const HOLD: Duration = Duration::from_secs(30);
 const HOLD_WHEN_ALL_WAIT: Duration = Duration::from_secs(2);
 /// Requests this close together are taken to be one call's.
 const AT_ONCE: Duration = Duration::from_secs(1);
+/// How long a cancelled call is taken to run on. No longer than [`HOLD`], so that a retry works.
+const RUNS_ON: Duration = HOLD;
 
 /// A request from the server. Dropping it answers that no client can serve it.
 pub struct Ask {
@@ -37,6 +40,12 @@ pub(super) struct Open {
     /// When it went to a client. `None` while it is held.
     handed: Option<Instant>,
     _withdraw: DropGuard,
+}
+
+/// The connection's note of a cancelled call.
+pub(super) struct Cancelled {
+    caller: Caller,
+    at: Instant,
 }
 
 impl Ask {
@@ -81,7 +90,14 @@ impl Table {
         calls.iter().all(|id| caller(id) == caller(newest)).then_some(*newest)
     }
 
-    /// The calls that may have caused a new request. One that already waits for an answer rarely
+    /// The cancelled calls that may have caused `request`. Roots belong to no one call.
+    fn running_on(&self, request: &Call) -> impl Iterator<Item = u64> {
+        let counts = request.method != "roots/list";
+        let recent = move |call: &Cancelled| counts && call.at.elapsed() < RUNS_ON;
+        self.cancelled.iter().filter(move |(_, call)| recent(call)).map(|(id, _)| *id)
+    }
+
+    /// The calls in flight that may have caused a new request. One that already waits for an answer rarely
     /// asks again, except when it asks several things at once.
     fn suspects(&self) -> Vec<u64> {
         let all = self.client_calls();
@@ -104,7 +120,11 @@ impl Connection {
             let why = format!("this id is in use, or {MAX_ASKS} requests have no answer yet");
             return self.post(Message::Response(id, Fault::internal(why).into()), 0);
         }
-        let suspects = stream.map_or_else(|| table.suspects(), |call| vec![call]);
+        let mut suspects = stream.map_or_else(|| table.suspects(), |call| vec![call]);
+        let in_flight = suspects.len();
+        if stream.is_none() {
+            suspects.extend(table.running_on(&call));
+        }
         let withdrawn = CancellationToken::new();
         let open = Open {
             suspects: suspects.clone(),
@@ -116,7 +136,8 @@ impl Connection {
         drop(table);
 
         let ask = Ask { call, id, connection: self.clone(), withdrawn };
-        let patience = if held >= suspects.len() { HOLD_WHEN_ALL_WAIT } else { HOLD };
+        let all_wait = held >= in_flight && in_flight == suspects.len();
+        let patience = if all_wait { HOLD_WHEN_ALL_WAIT } else { HOLD };
         if let Some(ask) = self.hand_over(ask, &suspects) {
             tokio::spawn(self.clone().hold(ask, suspects, Instant::now() + patience));
         }
@@ -128,8 +149,16 @@ impl Connection {
         let left: Vec<_> =
             suspects.iter().copied().filter(|id| table.calls.contains_key(id)).collect();
         let call = table.sole_client(&left);
-        if call.is_none() && !left.is_empty() {
+        let caller = call.and_then(|id| table.calls.get(&id)?.caller);
+        let mut cancelled = suspects.iter().filter_map(|id| table.cancelled.get(id));
+        let may_be_anothers = cancelled.any(|other| Some(other.caller) != caller);
+        if !left.is_empty() && (call.is_none() || may_be_anothers) {
             return Some(ask);
+        }
+        if may_be_anothers {
+            drop(table);
+            ask.answer(was_cancelled());
+            return None;
         }
         // If it has been withdrawn, dropping it takes no lock.
         let open = table.asks.get_mut(&ask.id)?;
@@ -155,8 +184,8 @@ impl Connection {
                 () = ask.withdrawn() => return,
                 () = call_ended => {}
                 () = tokio::time::sleep_until(deadline) => {
-                    let why = "several clients have calls in flight, and this request does not say \
-                               whose it is; try the call again";
+                    let why = "several clients have calls in flight or just cancelled, and this \
+                               request does not say whose it is; try the call again";
                     return ask.answer(Fault::internal(why).into());
                 }
             }
@@ -171,13 +200,13 @@ impl Connection {
     pub(super) fn abandon_asks_of(&self, call: u64) {
         let mut table = lock(&self.table);
         for (id, _) in table.asks.extract_if(|_, ask| ask.suspects.contains(&call)) {
-            self.post(
-                Message::Response(
-                    id,
-                    Fault::internal("the call that this may belong to was cancelled").into(),
-                ),
-                0,
-            );
+            self.post(Message::Response(id, was_cancelled()), 0);
+        }
+        if let Some(caller) = table.calls.get(&call).and_then(|call| call.caller) {
+            if table.cancelled.len() >= MAX_CALLS {
+                table.cancelled.pop_first();
+            }
+            table.cancelled.insert(call, Cancelled { caller, at: Instant::now() });
         }
     }
 
@@ -187,4 +216,8 @@ impl Connection {
             self.post(Message::Response(id.clone(), reply), size);
         }
     }
+}
+
+fn was_cancelled() -> Reply {
+    Fault::internal("the call that this may belong to was cancelled").into()
 }

@@ -37,6 +37,7 @@ impl Connection {
     }
 
     fn finish(&self, id: u64, reply: Reply) {
+        lock(&self.table).cancelled.remove(&id);
         if let Some(call) = self.end_call(id) {
             call.events.push(Event::Reply(reply), 0);
         }

@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{lines, printed};
 use crate::connection::{Connection, Outgoing};
+use crate::wire::protocol::MAX_MESSAGE_BYTES;
 use crate::wire::{Fault, object};
 use crate::{Host, queue};
 
@@ -54,7 +55,8 @@ pub async fn run(
 
     let tail = printed::Tail::default();
     let output_closed = CancellationToken::new();
-    let messages = lines::read(stdout, connection).map(|()| output_closed.cancel());
+    let messages =
+        lines::read(stdout, connection, MAX_MESSAGE_BYTES).map(|()| output_closed.cancel());
     let complaints = printed::log_stderr(stderr, connection.name(), &tail);
     let mut output = pin!(maybe_done(join(messages, complaints)));
     let lifetime = async {

@@ -9,7 +9,6 @@ use super::printed;
 use crate::connection::{Connection, Outgoing};
 use crate::queue;
 use crate::wire::Message;
-use crate::wire::protocol::MAX_MESSAGE_BYTES;
 
 /// How much of each end of a line is searched for the id of a reply that can't be relayed.
 const EDGE_BYTES: usize = 128;
@@ -69,8 +68,8 @@ pub async fn write(mut pipe: impl AsyncWrite + Unpin, outgoing: &mut queue::Rece
 }
 
 /// Reads messages until the pipe ends. What is not a message is logged.
-pub async fn read(pipe: impl AsyncRead + Unpin, connection: &Arc<Connection>) {
-    let mut lines = Lines::new(pipe, MAX_MESSAGE_BYTES);
+pub async fn read(pipe: impl AsyncRead + Unpin, connection: &Arc<Connection>, limit: usize) {
+    let mut lines = Lines::new(pipe, limit);
     let mut log = printed::Log::new(connection.name(), "stdout");
     while let Some(Line { text, overlong }) = lines.next().await {
         let text = Bytes::from(text);
@@ -102,7 +101,26 @@ fn parse(mut text: Bytes) -> Option<(usize, Vec<Message>)> {
     let noise = memchr::memchr(b'{', &text)?;
     text.advance(noise);
     let mended = String::from_utf8_lossy(&text).into_owned();
-    Some((noise, Message::parse(mended.into()).ok()?.0))
+    let (messages, _) = Message::parse(mended.into()).ok()?;
+    (!messages.iter().any(is_echo)).then_some((noise, messages))
+}
+
+/// Whether only a client sends this, so that the server must be printing what it received.
+fn is_echo(message: &Message) -> bool {
+    const FOR_SERVERS: [&str; 10] = [
+        "completion/",
+        "initialize",
+        "logging/",
+        "notifications/initialized",
+        "notifications/roots/",
+        "prompts/",
+        "resources/",
+        "server/",
+        "subscriptions/",
+        "tools/",
+    ];
+    let (Message::Request(_, call) | Message::Notification(call)) = message else { return false };
+    FOR_SERVERS.iter().any(|start| call.method.starts_with(start))
 }
 
 /// The id of what looks like a reply. It comes either before the result or after it.

@@ -7,13 +7,15 @@ use axum::http::Method;
 use axum::http::header::ACCEPT;
 use bytes::Bytes;
 use reqwest::Response;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Remote, is_stream};
 use crate::backoff::Backoff;
 use crate::wire::{Fault, Message, sse};
 
 const RESUME_PAUSE: Duration = Duration::from_millis(500);
+/// How long a stream may take to end after its reply. If it does, its connection can be used again.
+const END_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Remote {
     /// Reads the stream that answers request `id`. A legacy server may close it early, for us to
@@ -105,6 +107,11 @@ impl Remote {
         while let Some(events) = self.next_events(&mut response, &mut decoder).await? {
             events.into_iter().for_each(|event| self.receive(event, request));
             *last_id = decoder.last_id.take().or(last_id.take());
+            if request.is_some_and(|id| !self.connection.is_waiting_for(id)) {
+                let end = async { while let Ok(Some(_)) = response.chunk().await {} };
+                let _ = timeout(END_PATIENCE, end).await;
+                break;
+            }
         }
         Ok(())
     }
