@@ -11,6 +11,7 @@ use rmcp::model::{
     ListToolsResult, PaginatedRequestParams, ServerCapabilities, ServerConfig,
 };
 use rmcp::service::RequestContext;
+use rmcp::transport::async_rw::AsyncRwTransport;
 use rmcp::{ErrorData, RoleServer, ServerHandler, ServiceExt};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -21,6 +22,8 @@ use self::reply::Reply;
 use crate::tools::{Call, ToolError, Tools};
 
 const PIPE_BYTES: usize = 64 << 10;
+/// Above the relay's limit on a message, which is the one that gives a clear refusal.
+const MAX_LINE_BYTES: usize = 32 << 20;
 
 #[derive(Clone)]
 pub struct Builtin {
@@ -41,7 +44,9 @@ impl Builtin {
     pub fn connect(&self) -> DuplexStream {
         let (server, (ours, theirs)) = (self.clone(), tokio::io::duplex(PIPE_BYTES));
         tokio::spawn(async move {
-            match server.serve(ours).await {
+            let (read, write) = tokio::io::split(ours);
+            let pipe = AsyncRwTransport::new_server(read, write);
+            match server.serve(pipe.with_max_line_length(MAX_LINE_BYTES)).await {
                 Ok(running) => drop(running.waiting().await),
                 Err(error) => tracing::debug!("the built-in tools were never used: {error}"),
             }

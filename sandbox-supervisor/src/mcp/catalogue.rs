@@ -56,6 +56,12 @@ impl Catalogue {
                 arguments.insert(name.into(), value);
             }
         }
+        // To JSON Schema 2.0 is an integer, and clients that keep numbers as floats send it.
+        for value in arguments.values_mut().filter(|value| value.is_f64()) {
+            if let Some(whole) = value.as_f64().filter(|number| *number == *number as u64 as f64) {
+                *value = (whole as u64).into();
+            }
+        }
         let unknown = arguments.keys().filter(|name| known.get(name).is_none());
         let unknown = unknown.take(16).map(|name| name.chars().take(64).collect()).collect();
         arguments.retain(|name, _| known.get(name).is_some());

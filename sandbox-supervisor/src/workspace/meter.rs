@@ -30,6 +30,13 @@ pub struct Meter {
     runaway: watch::Sender<()>,
 }
 
+impl Meter {
+    /// Whether a command has run since the last walk.
+    fn is_busy(&self) -> bool {
+        self.size.receiver_count() > 0 || self.dirty.load(Ordering::Relaxed)
+    }
+}
+
 /// One command's view of the cap.
 ///
 /// A command may start in a workspace that is over the cap, so that files can be deleted. It is
@@ -40,7 +47,8 @@ pub struct Growth {
     lowest: u64,
 }
 
-/// When to walk the tree. *Near* means that the volume's free space hints at a size over the cap.
+/// When to walk the tree. *Near* means that the volume's free space has changed since the last
+/// walk, and hints at a size over the cap.
 #[derive(Clone, Copy, PartialEq)]
 enum Look {
     Always,
@@ -63,12 +71,15 @@ impl Workspace {
 
     /// The size, if the tree was walked.
     async fn look(self: &Arc<Self>, look: Look) -> Option<u64> {
-        let looked = self.with_root(move |Self { cap, .. }, root| match look {
-            _ if look == Look::Always || cap.may_exceed(root.dir(), 0) => {
-                Some(cap.measure(root.dir()))
+        let looked = self.with_root(move |Self { cap, .. }, root| {
+            let (root, may_exceed) = (root.dir(), cap.may_exceed(root.dir(), 0));
+            if look == Look::Always || (may_exceed && !cap.seems_unchanged(root)) {
+                Some(cap.measure(root))
+            } else if look == Look::IfNearOrTiny || may_exceed {
+                cap.glance(root)
+            } else {
+                None
             }
-            Look::IfNearOrTiny => cap.glance(root.dir()),
-            _ => None,
         });
         let size = looked.await.ok()??;
         self.meter.size.send_replace(size);
@@ -116,10 +127,10 @@ impl Drop for Growth {
 /// Runs until the workspace is dropped.
 pub async fn run(watched: Weak<Workspace>) {
     let (mut walked, mut cost) = (None::<Instant>, Duration::ZERO);
-    let (mut swept, mut full_and_still) = (false, false);
+    let (mut swept, mut full_and_still, mut grew) = (false, false, false);
     while let Some(workspace) = watched.upgrade() {
         let Workspace { cap, meter, .. } = &*workspace;
-        let busy = meter.size.receiver_count() > 0 || meter.dirty.load(Ordering::Relaxed);
+        let busy = meter.is_busy();
         let rest = match (busy, full_and_still) {
             (true, _) => cost * BUSY_REST,
             (false, true) => cost * FULL_REST,
@@ -133,8 +144,9 @@ pub async fn run(watched: Weak<Workspace>) {
         {
             (walked, cost) = (Some(Instant::now()), started.elapsed());
             full_and_still = size > cap.limit() && size <= before;
-            // The commands were told at the first walk that found it over the cap.
-            if before > cap.limit() && size > before {
+            let grew_before = std::mem::replace(&mut grew, size > cap.limit().max(before));
+            // A command answers for growth first. Jobs are blamed if it goes on after its end.
+            if grew && before > cap.limit() && (grew_before || !(busy || meter.is_busy())) {
                 meter.runaway.send_replace(());
             }
         }

@@ -106,6 +106,11 @@ impl Cap {
         parts.into_iter().fold(0, u64::saturating_add) > self.limit
     }
 
+    /// Whether the volume's free space is what it was at the last walk. Costs one system call.
+    pub fn seems_unchanged(&self, root: &Dir) -> bool {
+        free_bytes(root).is_some_and(|free| lock(&self.state).free == Some(free))
+    }
+
     /// Lets the write of the file `id` reach `attempted` bytes, in place of a file of `existing` bytes.
     ///
     /// A write that adds nothing always fits. None is refused on an old figure: the tree is walked

@@ -109,3 +109,19 @@ fn a_background_job_that_grows_past_the_cap_is_ended_and_sessions_are_kept() {
     wait_until("the job's end", || !alive(job));
     assert_eq!(cell("x")["value"], "1");
 }
+
+#[test]
+fn a_command_that_grows_a_full_workspace_costs_no_other_job_its_life() {
+    let sandbox = capped();
+    let server = printed_pid(&sandbox.shell("sleep 300 & echo $!"));
+    for round in 0..3 {
+        let grow = format!("truncate -s 1M big{round}; sleep 300");
+        assert_eq!(sandbox.shell(&grow)["error_code"], "workspace_full");
+        // Only the meter's own walk finds this, since no command runs.
+        let used = (round + 1) * ((1 << 20) - 1);
+        let big = fs::File::options().write(true).open(sandbox.path(&format!("big{round}")));
+        big.unwrap().set_len((1 << 20) - 1).unwrap();
+        wait_until("a walk", || sandbox.status()["workspace"]["used_bytes"] == used);
+    }
+    assert!(alive(server));
+}

@@ -128,6 +128,30 @@ fn bad_arguments_are_named_and_common_ones_are_understood() {
 }
 
 #[test]
+fn odd_but_legal_json_gets_an_answer() {
+    let sandbox = Sandbox::start(&[]);
+    let call = |arguments: &str| -> serde_json::Value {
+        let params = format!(r#"{{"name":"list_files","arguments":{arguments}}}"#);
+        let body = format!(r#"{{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{params}}}"#);
+        sandbox.request("POST", "/mcp").body(body).send().unwrap().json().unwrap()
+    };
+    let deep = format!(r#"{{"x":{}{}}}"#, "[".repeat(200), "]".repeat(200));
+    for unreadable in [r#"{"path":"\ud83d"}"#, r#"{"depth":1e400}"#, &deep, r#"{},"arguments":7"#] {
+        assert_eq!(call(unreadable)["error"]["code"], -32602, "{unreadable}");
+    }
+    assert_eq!(call(r#"{"depth":2.0}"#)["result"]["isError"], false);
+    assert_eq!(call(r#"{"depth":2.5}"#)["result"]["isError"], true);
+}
+
+#[test]
+fn sixteen_mebibytes_go_in_and_the_output_setting_alone_limits_what_comes_back() {
+    let sandbox = Sandbox::start(&[("SANDBOX_COMPUTE_STDIO_MAX_BYTES", "9Mi")]);
+    let file = sandbox.tool("create_file", json!({ "path": "f", "content": "x".repeat(16 << 20) }));
+    assert_eq!(file["size_bytes"], 16 << 20);
+    assert_eq!(text(&sandbox.shell("cat f"), "stdout").len(), 9 << 20);
+}
+
+#[test]
 fn calls_beyond_the_limit_are_refused_while_probes_answer() {
     let sandbox = Sandbox::start(&[("MAX_CONCURRENT_TOOL_CALLS", "1")]);
     std::thread::scope(|scope| {
