@@ -209,6 +209,7 @@ impl Tree {
     /// Ends what is left. Only the keeper's word, not an empty listing, proves that nothing is.
     async fn end(&mut self) {
         if !self.alone && !self.orphaned {
+            self.keeper.doom();
             for pid in tree::descendants(self.keeper.pid) {
                 tree::ask_to_stop(pid);
                 if self.tty {

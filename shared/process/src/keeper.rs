@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::prctl;
-use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1};
 
 use crate::reaper::{adopt_orphans, adopts_orphans, kill_own_tree, reap};
 use crate::sys;
@@ -37,6 +37,8 @@ struct Keeper {
     owner: UnixStream,
     /// Readable after each SIGCHLD.
     exits: UnixStream,
+    /// Set by SIGUSR1: the owner has begun to end this tree, so none of it is a background job.
+    doomed: Arc<AtomicBool>,
 }
 
 impl Keeper {
@@ -54,9 +56,11 @@ impl Keeper {
         for signal in [SIGHUP, SIGINT, SIGQUIT, SIGTERM] {
             signal_hook::flag::register(signal, Arc::default())?;
         }
+        let doomed = Arc::<AtomicBool>::default();
+        signal_hook::flag::register(SIGUSR1, doomed.clone())?;
         let (exits, on_exit) = UnixStream::pair()?;
         signal_hook::low_level::pipe::register(SIGCHLD, on_exit)?;
-        Ok(Self { owner: io::stdin().as_fd().try_clone_to_owned()?.into(), exits })
+        Ok(Self { owner: io::stdin().as_fd().try_clone_to_owned()?.into(), exits, doomed })
     }
 
     fn serve(mut self) -> io::Result<()> {
@@ -68,6 +72,7 @@ impl Keeper {
             }
             self.owner.read_exact(&mut head[count..])?;
             let order = Order::decode(head, |body| self.owner.read_exact(body))?;
+            self.doomed.store(false, Ordering::Relaxed);
             match launch::launch(order, descriptors) {
                 Ok((pid, outputs)) => self.keep(pid, outputs)?,
                 Err(report) => self.report(report),
@@ -94,7 +99,7 @@ impl Keeper {
                 None => {}
             }
             running &= status.is_none();
-            match (alone, ready[1], running) {
+            match (alone, ready[1], running || self.doomed.load(Ordering::Relaxed)) {
                 (true, ..) => return Ok(()),
                 (_, true, true) => {
                     kill_own_tree();

@@ -67,6 +67,11 @@ impl Keeper {
         Report::decode(self.report)
     }
 
+    /// Has the keeper finish the end of its tree, should we die before we have.
+    pub fn doom(&self) {
+        tree::signal(self.pid, Signal::SIGUSR1);
+    }
+
     pub fn wake(&self) {
         tree::signal(self.pid, Signal::SIGCONT);
     }

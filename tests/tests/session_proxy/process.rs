@@ -2,6 +2,7 @@
 
 use nix::sys::signal::Signal;
 use outrigger_tests::{procfs, wait_until};
+use reqwest::Method;
 use serde_json::json;
 
 use crate::proxy::{Proxy, Sleeper};
@@ -84,4 +85,20 @@ fn a_terminals_background_job_lives_until_the_proxy_stops() {
 fn a_real_time_signal_is_a_status_like_any_other() {
     let result = Proxy::local(&[]).run(json!({ "command": "kill -40 $$" }));
     assert_eq!((&result["exit"], &result["signal"]), (&json!(168), &json!(40)));
+}
+
+#[test]
+fn a_tree_that_is_being_ended_does_not_outlive_a_killed_proxy() {
+    let (proxy, sleeper) = (Proxy::local(&[]), Sleeper::new());
+    let id = proxy.detach(&format!("(trap '' TERM; exec {sleeper}) & wait"));
+    sleeper.wait_for(1);
+    let mut below = procfs::descendants(proxy.daemon.pid()).into_iter();
+    let shell = below.find(|pid| procfs::command_line(*pid).ends_with("& wait")).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| proxy.request(Method::DELETE, &format!("/exec/{id}")).send());
+        // From here until SIGKILL is due, what is left looks like a background job.
+        wait_until("the shell to end", || procfs::state(shell).is_none());
+        proxy.daemon.signal(Signal::SIGKILL);
+    });
+    sleeper.wait_for(0);
 }
