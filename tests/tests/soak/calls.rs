@@ -79,7 +79,7 @@ fn send(request: RequestBuilder) -> Answer {
             Answer::Given(lines.map(Result::unwrap).collect())
         }
         Ok((429 | 503, _)) => Answer::Refused,
-        Ok((500.., _)) => Answer::Unknown,
+        Ok((409 | 500.., _)) => Answer::Unknown,
         Ok((status, body)) => panic!("a good request got {status}: {body}"),
         Err(error) if error.is_timeout() => panic!("a call hangs: {error:?}"),
         Err(error) if error.is_connect() => Answer::Refused,

@@ -136,9 +136,10 @@ impl<'a> Commands<'a> {
 impl Job {
     fn shell(&self, print: &str, rng: &mut Rng) -> String {
         let Self { name, seconds, code, .. } = self;
-        // Some leave a job behind, and some hide from their timeout in a session of their own.
+        // Some leave a job behind, and some try to outlive their timeout.
         let wait = match rng.u8(..4) {
             0 if *seconds == FOR_EVER => format!("setsid -w sleep {seconds}"),
+            1 if *seconds == FOR_EVER => format!("(trap '' TERM; exec sleep {seconds})"),
             0 => format!("sleep 0.2 > /dev/null 2>&1 & sleep {seconds}"),
             _ => format!("sleep {seconds}"),
         };

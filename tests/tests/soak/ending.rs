@@ -8,9 +8,9 @@ use nix::sys::signal::Signal;
 use outrigger_tests::{binary, command, http, run, wait_until};
 
 use crate::files::{Files, Side, Writer};
-use crate::gate::Passage;
 use crate::load::Load;
-use crate::pod::{Part, Pod, sync_settings};
+use crate::pod::{Part, Pod};
+use crate::store::Outage;
 use crate::{calls, faults, plan};
 
 /// So far the supervisor has had no idle timeout. Even a request that failed counts.
@@ -43,12 +43,15 @@ pub fn go_idle(pod: &Pod, load: &Load, rng: &mut Rng) {
     kubelet.release(Part::Lifecycle);
     Part::Lifecycle.wait_until_ready();
 
-    pod.world.store.set(Passage::Cut);
+    let bring_back = pod.world.store.take_away(Outage::Gone);
     let mut last = Files::new(pod, Writer::LastWords);
     wait_until("a last file", || last.step(rng));
     http().delete(&trigger).send().unwrap();
-    // The plan has an outage of the store, and mends this one with it.
-    faults::inflict(pod, &plan::deal_for_the_end(rng), &AtomicU64::new(0));
+    let steps = plan::deal_for_the_end(rng);
+    let (early, late) = steps.split_at(rng.usize(..=steps.len()));
+    faults::inflict(pod, early, &AtomicU64::new(0));
+    bring_back();
+    faults::inflict(pod, late, &AtomicU64::new(0));
     wait_until("the Deployment to be deleted", || !api.is_live("deployments", "agent"));
     let has_volume = api.is_live("persistentvolumeclaims", "agent-data");
     if has_volume {
@@ -63,7 +66,7 @@ pub fn go_idle(pod: &Pod, load: &Load, rng: &mut Rng) {
     let successor = pod.dir.join("tmp/successor");
     fs::create_dir(&successor).unwrap();
     let mut pull = command(binary(Part::Sync.name()));
-    run(sync_settings(&mut pull, &pod.world, &successor).args(["once", "--direction", "pull"]));
+    run(pod.world.store.configure(&mut pull, &successor).args(["once", "--direction", "pull"]));
     load.check_files(Side::Folder(&successor));
     last.check(Side::Folder(&successor));
 }

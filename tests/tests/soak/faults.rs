@@ -1,23 +1,21 @@
 //! Brings faults about, and mends them.
 
 use std::collections::VecDeque;
-use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
+use std::fs::File;
+use std::io::Write;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use nix::sys::signal::{Signal, kill};
-use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::unistd::Pid;
 use outrigger_service::lock;
 use outrigger_tests::{procfs, wait_for, wait_until};
 
 use crate::commands::FOR_EVER;
-use crate::gate::Passage;
 use crate::levels::{Kind, kind_of};
-use crate::namespace::VOLUME_BYTES;
 use crate::plan::{Child, Fault, Step};
 use crate::pod::Pod;
+use crate::volume;
 
 /// A step's faults may hold up every client, so it does not wait for their calls longer than this.
 const LONGEST_STEP: Duration = Duration::from_millis(500);
@@ -62,7 +60,7 @@ fn begin<'a>(pod: &'a Pod, step: &Step, in_force: &mut VecDeque<Mend>) -> Mend<'
             }
             Box::new(|| {})
         }
-        Fault::Fill(volume) => fill(pod, volume, step.pick),
+        Fault::Fill(name) => volume::fill(&pod.dir.join(name)),
         Fault::EndLink(ending) => {
             wait_for_link(pod, in_force);
             api.end_execs(ending);
@@ -72,17 +70,17 @@ fn begin<'a>(pod: &'a Pod, step: &Step, in_force: &mut VecDeque<Mend>) -> Mend<'
             wait_for_link(pod, in_force);
             api.freeze_execs();
             // Half of the links stay frozen until the proxy gives them up.
-            let thaws = step.pick.is_multiple_of(2);
-            Box::new(move || thaws.then(|| api.thaw_execs()).unwrap_or_default())
+            if step.pick.is_multiple_of(2) {
+                Box::new(|| api.thaw_execs())
+            } else {
+                Box::new(|| {})
+            }
         }
         Fault::Stall(stall) => {
             let clients = stall.connect(world.origin);
             Box::new(|| drop(clients))
         }
-        Fault::Store(passage) => {
-            world.store.set(passage);
-            Box::new(|| world.store.set(Passage::Open))
-        }
+        Fault::Store(outage) => world.store.take_away(outage),
         Fault::KillUpstream => {
             let mut upstream = lock(&world.upstream);
             if upstream.daemon.exited().is_some() {
@@ -120,7 +118,7 @@ fn end_child(child: Child, signal: Signal, pick: usize) -> bool {
     let mut found = procfs::descendants(std::process::id());
     found.retain(|pid| kind_of(*pid) == Kind::Child(child));
     // With its shell gone, an endless `sleep` is a background job, and those are meant to live on.
-    let endless = format!(" sleep {FOR_EVER};");
+    let endless = format!(" sleep {FOR_EVER}");
     found.retain(|pid| !procfs::command_line(*pid).contains(&endless));
     let Some(&pid) = found.get(pick % found.len().max(1)) else { return false };
     let kept = if child == Child::Keeper { procfs::descendants(pid) } else { Vec::new() };
@@ -129,17 +127,4 @@ fn end_child(child: Child, signal: Signal, pick: usize) -> bool {
     wait_for("a killed keeper's processes to end", || {
         kept.iter().all(|pid| !procfs::alive(*pid)).then_some(hit)
     })
-}
-
-fn fill<'a>(pod: &Pod, volume: &str, tag: usize) -> Mend<'a> {
-    let volume = pod.dir.join(volume);
-    let disk = statfs(&volume).unwrap();
-    let bytes = disk.blocks() * disk.block_size() as u64;
-    assert!(disk.filesystem_type() == TMPFS_MAGIC && bytes <= VOLUME_BYTES, "not our tmpfs");
-    // The sync leaves this folder out.
-    let ballast = volume.join(format!("node_modules/ballast-{tag}"));
-    fs::create_dir_all(ballast.parent().unwrap()).unwrap();
-    let filled = fs::write(&ballast, vec![0; bytes as usize + 1]);
-    assert_eq!(filled.unwrap_err().kind(), ErrorKind::StorageFull);
-    Box::new(|| fs::remove_file(ballast).unwrap())
 }

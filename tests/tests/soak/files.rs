@@ -1,16 +1,15 @@
 //! Clients that write files, and know what each of them must hold.
 
 use std::fs;
-use std::io::ErrorKind;
 use std::path::Path;
 
 use fastrand::Rng;
-use outrigger_tests::moto::MOTO;
 use serde_json::json;
 
 use crate::calls::{self, Answer};
 use crate::pod::{Part, Pod};
-use crate::world::BUCKET;
+use crate::store::Store;
+use crate::volume;
 
 const FILES: usize = 8;
 
@@ -22,7 +21,7 @@ pub enum Writer {
     LastWords,
     /// A command that saves its input and renames it into place.
     Command(Part),
-    /// Another program that writes to the bucket.
+    /// Another program that writes to the store.
     Outsider,
 }
 
@@ -59,39 +58,39 @@ impl<'a> Files<'a> {
 
     /// Changes one file, and says whether that was acknowledged.
     pub fn step(&mut self, rng: &mut Rng) -> bool {
-        let workspace = self.pod.dir.join("workspace");
+        let (workspace, store) = (self.pod.dir.join("workspace"), &self.pod.world.store);
         let (near, far) = match self.writer {
             Writer::Outsider => (Side::Store, Side::Folder(&workspace)),
             _ => (Side::Folder(&workspace), Side::Store),
         };
         let file = &mut self.files[rng.usize(..FILES)];
         let (deletes, syncs) = (rng.u8(..10) == 0, rng.u8(..6) == 0);
-        file.check(near);
+        file.check(store, near);
         if deletes && self.writer != Writer::Outsider {
             file.acknowledged = None;
             let _ = fs::remove_file(workspace.join(&file.path));
             return false;
         }
         file.versions += 1;
-        let answer = write(self.writer, &file.path, &file.content(file.versions));
+        let answer = write(self.writer, store, &file.path, &file.content(file.versions));
         match answer {
             _ if answer.is_success() => file.acknowledged = Some(file.versions),
             Answer::Refused => {}
             _ => file.in_doubt.push(file.versions),
         }
-        file.check(near);
+        file.check(store, near);
         if syncs && calls::sync() {
-            file.check(far);
+            file.check(store, far);
         }
         answer.is_success()
     }
 
     pub fn check(&self, side: Side) {
-        self.files.iter().for_each(|file| file.check(side));
+        self.files.iter().for_each(|file| file.check(&self.pod.world.store, side));
     }
 }
 
-fn write(writer: Writer, path: &str, content: &str) -> Answer {
+fn write(writer: Writer, store: &Store, path: &str, content: &str) -> Answer {
     match writer {
         Writer::Tool | Writer::LastWords => {
             calls::tool("create_file", json!({"path": path, "content": content, "overwrite": true}))
@@ -102,7 +101,8 @@ fn write(writer: Writer, path: &str, content: &str) -> Answer {
             let request = json!({"command": ["sh", "-c", script, "sh", path], "stdin": content});
             calls::exec(part, &request, false, None)
         }
-        Writer::Outsider => Answer::Given(MOTO.boto3(json!(["put", BUCKET, path, content]))),
+        Writer::Outsider if store.put(path, content) => Answer::Given(json!({})),
+        Writer::Outsider => Answer::Refused,
     }
 }
 
@@ -113,13 +113,10 @@ impl History {
         format!("{version:08} {}\n", self.path).repeat(lines)
     }
 
-    fn check(&self, side: Side) {
+    fn check(&self, store: &Store, side: Side) {
         let found = match side {
-            Side::Store => MOTO.boto3(json!(["get", BUCKET, self.path])).as_str().map(String::from),
-            Side::Folder(folder) => match fs::read_to_string(folder.join(&self.path)) {
-                Err(error) if error.kind() == ErrorKind::NotFound => None,
-                read => Some(read.unwrap()),
-            },
+            Side::Store => store.get(&self.path),
+            Side::Folder(folder) => volume::read(&folder.join(&self.path)),
         };
         let version = found.map(|text| {
             let version = text.get(..8).and_then(|digits| digits.parse().ok());

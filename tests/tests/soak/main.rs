@@ -14,6 +14,8 @@ mod namespace;
 mod plan;
 mod pod;
 mod stall;
+mod store;
+mod volume;
 mod world;
 
 use std::time::Duration;
@@ -24,6 +26,7 @@ use crate::levels::Levels;
 use crate::load::Load;
 use crate::plan::Act;
 use crate::pod::Pod;
+use crate::store::Store;
 
 #[test]
 #[ignore = "needs make test-system"]
@@ -42,7 +45,8 @@ fn soak() {
     };
 
     let mut rng = Rng::with_seed(seed.into());
-    let pod = Pod::start(&dir);
+    let store = if seed % 2 == 1 { Store::bucket() } else { Store::folder(&dir) };
+    let pod = Pod::start(&dir, store);
     let mut load = Load::new(&pod, &mut rng);
     load.prove_that_everything_works();
     let start = Levels::measure(&pod);

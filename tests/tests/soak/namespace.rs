@@ -11,14 +11,12 @@ use std::time::{Duration, Instant};
 use outrigger_tests::command;
 
 const DIR: &str = "SOAK_INSIDE";
-/// The largest of the volumes below that get filled.
-pub const VOLUME_BYTES: u64 = 32 << 20;
 const SET_UP: &str = r#"
 ip link set lo up
 mount -t tmpfs -o size=64m tmpfs /dev/shm
 cd "$SOAK_INSIDE"
 mkdir logs
-for volume in workspace:32m cache:8m run:1m tmp:512m; do
+for volume in workspace:32m store:32m cache:8m run:1m tmp:512m; do
     mkdir "${volume%:*}"
     mount -t tmpfs -o "size=${volume#*:}" tmpfs "${volume%:*}"
 done

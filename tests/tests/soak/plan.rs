@@ -4,9 +4,9 @@ use fastrand::Rng;
 use nix::sys::signal::Signal::{self, SIGKILL, SIGTERM};
 use outrigger_apiserver::Ending;
 
-use crate::gate::Passage;
 use crate::pod::Part;
 use crate::stall::Stall;
+use crate::store::Outage;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Act {
@@ -33,7 +33,7 @@ pub enum Fault {
     EndLink(Ending),
     FreezeLink,
     Stall(Stall),
-    Store(Passage),
+    Store(Outage),
     KillUpstream,
     ApiDown,
     ApiErrors,
@@ -67,7 +67,6 @@ pub fn deal_for_the_end(rng: &mut Rng) -> Vec<Step> {
         Fault::End(Part::Lifecycle, SIGKILL),
         Fault::End(Part::Lifecycle, SIGKILL),
         Fault::End(Part::Sync, SIGKILL),
-        Fault::Store(Passage::Cut),
         Fault::ApiDown,
         Fault::ApiErrors,
     ];
@@ -82,7 +81,7 @@ fn step(fault: Fault, rng: &mut Rng) -> Step {
 fn deck(act: Act, rng: &mut Rng) -> Vec<Fault> {
     let mut deck = vec![Fault::FreezeLink, Fault::KillUpstream, Fault::ApiDown, Fault::ApiErrors];
     deck.extend(["workspace", "cache", "run"].map(Fault::Fill));
-    deck.extend([Passage::Cut, Passage::RepliesLost, Passage::Frozen].map(Fault::Store));
+    deck.extend([Outage::Gone, Outage::Partial, Outage::Silent].map(Fault::Store));
     deck.extend([Stall::Requests, Stall::Replies].map(Fault::Stall));
     let ending = rng.choice([Ending::Cut, Ending::NoStatus, Ending::FalseSuccess]).unwrap();
     deck.push(Fault::EndLink(ending));

@@ -2,16 +2,15 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use outrigger_apiserver::{Account, NAMESPACE};
 use outrigger_service::lock;
-use outrigger_tests::moto::KEYS;
 use outrigger_tests::{binary, command, fixture, http, run, wait_until};
 use serde_json::json;
 
 use crate::kubelet::Kubelet;
-use crate::world::{BUCKET, World};
+use crate::store::Store;
+use crate::world::World;
 
 pub const EGRESS_HTTP: &str = "127.0.0.1:3128";
 pub const EGRESS_SOCKS: &str = "127.0.0.1:1080";
@@ -69,13 +68,13 @@ pub struct Pod {
 }
 
 impl Pod {
-    pub fn start(dir: &Path) -> Self {
+    pub fn start(dir: &Path, store: Store) -> Self {
         let workspace = dir.join("workspace");
         let commands_get = [
             ("http_proxy", format!("http://{EGRESS_HTTP}")),
             ("LEDGER", dir.join("tmp/ledger").display().to_string()),
         ];
-        let world = World::start(&workspace, &commands_get);
+        let world = World::start(store, &workspace, &commands_get);
         let accounts = [
             ("agent-deployment/base/lifecycle-rbac.yaml", "lifecycle-sidecar"),
             ("runner-workspace/rbac.yaml", "session-proxy"),
@@ -100,7 +99,7 @@ impl Pod {
                     .env("SANDBOX_RUNTIME_CACHE_ROOT", dir.join("cache"))
                     .env("EXIT_CODE_FILE", dir.join("run/exit_code"))
                     .env("MCP_CONFIG", &servers),
-                Part::Sync => sync_settings(&mut it, &world, &workspace),
+                Part::Sync => world.store.configure(&mut it, &workspace),
                 Part::Lifecycle => it
                     .envs([("NAMESPACE", NAMESPACE), ("DEPLOYMENT_NAME", "agent")])
                     .envs([("POD_NAME", "agent-0"), ("MAIN_CONTAINER_NAME", "supervisor")])
@@ -121,12 +120,4 @@ impl Pod {
         let kubelet = Kubelet::start(containers, &dir.join("logs"), world.api.clone());
         Self { dir: dir.to_owned(), world, kubelet, _accounts: accounts }
     }
-}
-
-/// Makes a sync-sidecar keep `workspace` in the pod's bucket.
-pub fn sync_settings<'a>(it: &'a mut Command, world: &World, workspace: &Path) -> &'a mut Command {
-    it.envs(KEYS)
-        .env("AWS_ENDPOINT_URL", format!("http://{}", world.store.addr))
-        .env("FILESPACE_URL", format!("s3://{BUCKET}"))
-        .env("WORKSPACE_DIR", workspace)
 }

@@ -49,7 +49,8 @@ fn half_requests() -> Vec<(&'static str, Vec<u8>)> {
 }
 
 fn large_requests(origin: SocketAddr) -> Vec<(&'static str, Vec<u8>)> {
-    let endless = json!({"command": "yes"});
+    // With no shell, whose death would leave it behind as a background job.
+    let endless = json!({"command": ["yes"]});
     let params = json!({"name": "run_command", "arguments": {"command": "seq 100000"}});
     let call = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params});
     let page = PAGES[PAGES.len() - 1];

@@ -5,13 +5,10 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use outrigger_apiserver::{ApiServer, ExecTarget, ready_pod};
-use outrigger_tests::moto::MOTO;
 use outrigger_tests::peers::{self, Peer, Scratch};
-use serde_json::json;
 
-use crate::gate::Gate;
+use crate::store::Store;
 
-pub const BUCKET: &str = "soak";
 /// The origin serves `numbers(n)` as `/n` for each of these. The last overflows a socket's buffers.
 pub const PAGES: [u32; 4] = [10, 3_000, 100_000, 2_000_000];
 
@@ -35,7 +32,7 @@ spec: {accessModes: [ReadWriteOnce], resources: {requests: {storage: 1Gi}}}
 
 pub struct World {
     pub api: Arc<ApiServer>,
-    pub store: Gate,
+    pub store: Store,
     pub upstream: Mutex<Peer>,
     pub origin: SocketAddr,
     _site: (Peer, Scratch),
@@ -43,9 +40,7 @@ pub struct World {
 
 impl World {
     /// Commands that come through the API server run in `workspace`.
-    pub fn start(workspace: &Path, commands_get: &[(&str, String)]) -> Self {
-        let moto = std::thread::spawn(|| MOTO.boto3(json!(["create", BUCKET])));
-
+    pub fn start(store: Store, workspace: &Path, commands_get: &[(&str, String)]) -> Self {
         let api = Arc::new(ApiServer::start());
         api.load(OBJECTS);
         let labels = [("app", "agent"), ("session", "soak"), ("type", "workspace")];
@@ -61,8 +56,6 @@ impl World {
         let nginx = peers::nginx(&site, "");
         let upstream = Mutex::new(peers::squid(""));
 
-        moto.join().unwrap();
-        let store = Gate::before(MOTO.endpoint.trim_start_matches("http://").parse().unwrap());
         Self { api, store, upstream, origin: nginx.addr, _site: (nginx, site) }
     }
 }
