@@ -11,6 +11,7 @@ mod stop;
 use std::sync::{Arc, OnceLock};
 
 use outrigger_service::{Fatal, Health};
+use serde_json::Value;
 use tokio::sync::watch;
 
 use self::api::{Api, DEPLOYMENTS, Object, PODS, SANDBOXES, VOLUMES};
@@ -42,7 +43,14 @@ pub struct Kubernetes {
 /// One of this pod's objects: the one that had the name when we first looked, and no successor.
 struct Own {
     object: Object,
-    first_uid: OnceLock<Option<String>>,
+    first: OnceLock<FirstSight>,
+}
+
+struct FirstSight {
+    uid: Option<String>,
+    generation: Option<u64>,
+    /// A Deployment's pod template, which this pod was made from.
+    template: Value,
 }
 
 impl Kubernetes {
@@ -53,7 +61,7 @@ impl Kubernetes {
         let namespace = namespace.ok_or("the credentials name no namespace; set NAMESPACE")?;
         let api = Api::new(cluster.client, namespace);
         let own = |kind, name: &Option<String>| {
-            Some(Own { object: api.object(kind, name.as_ref()?), first_uid: OnceLock::new() })
+            Some(Own { object: api.object(kind, name.as_ref()?), first: OnceLock::new() })
         };
         Ok(Self {
             action: settings.action,
@@ -86,7 +94,7 @@ impl Kubernetes {
             (Step::Prune, Some(snapshots)) => snapshots.prune(cleanup).await,
             (Step::DeleteVolume, _) => self.delete_volume(&cleanup.targets).await,
             (Step::Report, _) => self.report(cleanup).await,
-            (Step::Stop, _) => self.stop(&cleanup.targets).await,
+            (Step::Stop, _) => self.stop(cleanup).await,
             (Step::Sync | Step::Snapshot | Step::Prune, _) => {
                 Ok(Outcome::Refused("the settings no longer ask for this step".into()))
             }

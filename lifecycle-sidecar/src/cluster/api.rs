@@ -216,6 +216,10 @@ pub fn uid(object: &Value) -> Option<String> {
     object["metadata"]["uid"].as_str().map(str::to_owned)
 }
 
+pub fn generation(object: &Value) -> Option<u64> {
+    object["metadata"]["generation"].as_u64()
+}
+
 pub fn is_terminating(object: &Value) -> bool {
     !object["metadata"]["deletionTimestamp"].is_null()
 }

@@ -1,11 +1,11 @@
-//! The first step: is this 42 part of a rollout or a drain, and which objects are ours?
+//! The first step: does this 42 speak for the whole workload, and which objects are ours?
 
 use outrigger_cluster::CallError;
 use serde_json::Value;
 
-use super::api::{is_terminating, items, uid};
+use super::api::{DEPLOYMENTS, generation, is_terminating, items, uid};
 use super::report::LAST_ERROR;
-use super::{Kubernetes, Own};
+use super::{FirstSight, Kubernetes, Own};
 use crate::decide::{Outcome, Targets};
 
 impl Own {
@@ -17,8 +17,41 @@ impl Own {
     }
 
     pub(super) fn accepts(&self, found: Option<&Value>) -> bool {
-        let uid = found.and_then(uid);
-        *self.first_uid.get_or_init(|| uid.clone()) == uid
+        let found = found.unwrap_or(&Value::Null);
+        let first = self.first.get_or_init(|| FirstSight {
+            uid: uid(found),
+            generation: generation(found),
+            template: found["spec"]["template"].clone(),
+        });
+        first.uid == uid(found)
+    }
+
+    /// Why this pod's 42 does not speak for the workload, which is `found` now.
+    fn objection(&self, found: &Value) -> Option<&'static str> {
+        let count = |field: &str| found["status"][field].as_u64().unwrap_or(0);
+        let (wanted, observed) = (found["spec"]["replicas"].as_u64(), count("observedGeneration"));
+        let rolling = generation(found) > Some(observed)
+            || count("replicas") > count("updatedReplicas")
+            || count("terminatingReplicas") > 0;
+        // An upgrade of the API server can change a template's defaults, but not the generation.
+        let outdated = |first: &FirstSight| {
+            first.generation != generation(found) && first.template != found["spec"]["template"]
+        };
+        if is_terminating(found) {
+            Some("is being deleted")
+        } else if found["kind"] != DEPLOYMENTS.name {
+            None
+        } else if observed > 0 && rolling {
+            Some("is being rolled out or drained")
+        } else if wanted == Some(0) {
+            Some("has been scaled to 0")
+        } else if wanted > Some(1) || count("replicas") > 1 {
+            Some("has other replicas, which may be serving; give it only one")
+        } else if self.first.get().is_some_and(outdated) {
+            Some("has a newer pod template than this pod's")
+        } else {
+            None
+        }
     }
 }
 
@@ -26,19 +59,15 @@ impl Kubernetes {
     pub(super) async fn inspect(&self) -> Result<Outcome, CallError> {
         let mut targets = Targets::default();
         if let Some(workload) = &self.workload {
-            let state = match workload.get().await? {
-                None => Some("is gone, or has been replaced"),
-                Some(found) if is_terminating(&found) => Some("is being deleted"),
-                Some(found) if is_rolling_out(&found) => Some("is being rolled out or drained"),
-                Some(found) => {
-                    targets.workload_uid = uid(&found);
-                    targets.workload_generation = found["metadata"]["generation"].as_u64();
-                    None
-                }
+            let not_wanted = |why| Ok(Outcome::NotWanted(format!("{} {why}", workload.object)));
+            let Some(found) = workload.get().await? else {
+                return not_wanted("is gone, or has been replaced");
             };
-            if let Some(state) = state {
-                return Ok(Outcome::NotWanted(format!("{} {state}", workload.object)));
+            if let Some(why) = workload.objection(&found) {
+                return not_wanted(why);
             }
+            targets.workload_uid = uid(&found);
+            targets.workload_generation = generation(&found);
         }
         if let Some(pod) = &self.pod {
             match pod.get().await {
@@ -73,15 +102,4 @@ impl Kubernetes {
     pub(super) fn needs_volume(&self) -> bool {
         self.deletes_volume || self.snapshots.is_some()
     }
-}
-
-/// Whether a Deployment has pods on their way out. This one may be among them.
-fn is_rolling_out(workload: &Value) -> bool {
-    let count = |field: &str| workload["status"][field].as_u64().unwrap_or(0);
-    let observed = count("observedGeneration");
-    workload["kind"] == "Deployment"
-        && observed > 0
-        && (workload["metadata"]["generation"].as_u64() > Some(observed)
-            || count("replicas") > count("updatedReplicas")
-            || count("terminatingReplicas") > 0)
 }

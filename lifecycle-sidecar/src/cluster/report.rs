@@ -53,7 +53,7 @@ impl Kubernetes {
 
     /// `kubectl describe` finds events by UID. A warning goes on the PVC too, which is what stays.
     async fn post_events(&self, targets: &Targets, level: &str, reason: &str, message: &str) {
-        let pod_uid = self.pod.as_ref().and_then(|pod| pod.first_uid.get()?.as_ref());
+        let pod_uid = self.pod.as_ref().and_then(|pod| pod.first.get()?.uid.as_ref());
         let workload = self.workload.as_ref().zip(targets.workload_uid.as_ref());
         let volume = self.volume.as_ref().zip(targets.volume_uid.as_ref());
         let about = workload.or(self.pod.as_ref().zip(pod_uid));

@@ -149,6 +149,47 @@ fn a_42_during_a_rollout_does_nothing() {
 }
 
 #[test]
+fn the_last_pod_of_a_finished_rollout_leaves_its_successor_alone() {
+    let pod = Pod::with_least_role();
+    let sidecar = pod.sidecar(&[ANONYMOUS]);
+    // Before `terminatingReplicas`, the status did not count a pod that is on its way out.
+    let template = json!({"metadata": {"labels": {"version": "2"}}});
+    pod.api.patch("deployments", "agent", json!({"spec": {"template": template}}));
+    pod.api.patch("deployments", "agent", json!({"status": {"observedGeneration": 2}}));
+    pod.write_code("42");
+    pod.assert_untouched(sidecar, "has a newer pod template");
+}
+
+#[test]
+fn one_idle_pod_speaks_only_for_a_deployment_of_one() {
+    let cases = [(3, 3, "has other replicas"), (1, 2, "has other replicas"), (0, 0, "scaled to 0")];
+    for (wanted, found, why) in cases {
+        for action in ["delete", "scale-to-zero"] {
+            let pod = Pod::new();
+            let sidecar = pod.sidecar(&[ANONYMOUS, ("IDLE_ACTION", action)]);
+            let scaled =
+                pod.api.patch("deployments", "agent", json!({"spec": {"replicas": wanted}}));
+            let seen = &scaled["metadata"]["generation"];
+            let status =
+                json!({"observedGeneration": seen, "replicas": found, "updatedReplicas": found});
+            pod.api.patch("deployments", "agent", json!({"status": status}));
+            pod.write_code("42");
+            pod.assert_untouched(sidecar, why);
+        }
+    }
+}
+
+#[test]
+fn an_earlier_edit_that_replaced_no_pod_stops_nothing() {
+    let pod = Pod::with_least_role();
+    let sidecar = pod.sidecar(&[]);
+    pod.api.patch("deployments", "agent", json!({"spec": {"minReadySeconds": 5}}));
+    pod.api.patch("deployments", "agent", json!({"status": {"observedGeneration": 2}}));
+    pod.write_code("42");
+    ended(&sidecar, "stopped");
+}
+
+#[test]
 fn a_dry_run_logs_the_steps_and_changes_nothing() {
     let pod = Pod::new();
     let saving = [("SNAPSHOT", "on"), ("SYNC_URL", "http://127.0.0.1:1")];

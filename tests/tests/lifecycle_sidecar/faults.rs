@@ -44,6 +44,19 @@ fn a_lost_reply_ends_in_a_404_which_means_done() {
 }
 
 #[test]
+fn a_stop_whose_reply_was_lost_is_not_taken_for_anothers_edit() {
+    let actions = [("scale-to-zero", "patch"), ("delete", "delete"), ("delete-pod", "delete")];
+    for (action, verb) in actions {
+        let pod = Pod::with_account(|api| api.admin());
+        let sidecar = pod.sidecar(&[POD_NAME, ("IDLE_ACTION", action)]);
+        pod.api.inject(verb, 1, Fault::LoseReply);
+        pod.write_code("42");
+        ended(&sidecar, "stopped");
+        assert_eq!(pod.api.writes().len(), 1, "{action}");
+    }
+}
+
+#[test]
 fn a_missing_pvc_and_failing_events_stop_nothing() {
     let pod = Pod::new();
     pod.api.remove("persistentvolumeclaims", "agent-data");

@@ -165,16 +165,20 @@ fn a_restart_waits_for_the_same_snapshot() {
 }
 
 #[test]
-fn a_rollout_that_begins_during_the_snapshot_keeps_the_pvc() {
-    let pod = Pod::new();
-    let sidecar = pod.sidecar(&[ANONYMOUS, SNAPSHOT]);
-    pod.write_code("42");
-    pending_snapshot(&pod, &sidecar);
+fn a_rollout_or_a_scale_up_during_the_snapshot_calls_the_cleanup_off() {
     let rollout = json!({"spec": {"template": {"metadata": {"labels": {"version": "2"}}}}});
-    pod.api.patch("deployments", "agent", rollout);
-    pod.api.enable(&[Controller::Snapshots]);
-    ended(&sidecar, "called_off");
-    assert_eq!(pod.api.writes().len(), 1);
+    for edit in [rollout, json!({"spec": {"replicas": 2}})] {
+        for setting in [ANONYMOUS, ("USER_TYPE", "paid"), ("IDLE_ACTION", "scale-to-zero")] {
+            let pod = Pod::new();
+            let sidecar = pod.sidecar(&[setting, SNAPSHOT]);
+            pod.write_code("42");
+            pending_snapshot(&pod, &sidecar);
+            pod.api.patch("deployments", "agent", edit.clone());
+            pod.api.enable(&[Controller::Snapshots]);
+            ended(&sidecar, "called_off");
+            assert_eq!(pod.api.writes().len(), 1, "{setting:?} {edit}");
+        }
+    }
 }
 
 #[test]
