@@ -158,7 +158,7 @@ impl outrigger_service::Settings for Settings {
             snapshot_class: name(reader, "SNAPSHOT_CLASS", "VolumeSnapshotClass to use"),
             snapshot_keep: reader.get("SNAPSHOT_KEEP", "2", "Ready snapshots to keep"),
             webhook_url: reader.optional("WEBHOOK_URL", "Where IDLE_ACTION=webhook posts"),
-            webhook_token: reader.secret("WEBHOOK_TOKEN", "Bearer token for the webhook"),
+            webhook_token: reader.token("WEBHOOK_TOKEN", "Bearer token for the webhook"),
             dry_run: reader.get("DRY_RUN", "false", "Log the steps and change nothing"),
             cluster: ClusterSettings::read(reader),
         };

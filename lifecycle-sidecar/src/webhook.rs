@@ -38,7 +38,7 @@ impl<'a> Webhook<'a> {
         });
         let mut request = self.client.post(self.url.0.clone()).json(&body);
         if let Some(token) = webhook_token {
-            request = request.bearer_auth(token.get());
+            request = request.bearer_auth(token.get().trim());
         }
         let why = match request.send().await {
             Ok(reply) if reply.status().is_success() => return Outcome::Done,

@@ -55,7 +55,7 @@ pub struct SyncSettings {
 impl outrigger_service::Settings for Settings {
     fn read(reader: &mut Reader) -> Self {
         let listen_addr = reader.get("LISTEN_ADDR", "127.0.0.1:8080", "Address of the API");
-        let token = reader.secret(TOKEN, "Token that every request must carry");
+        let token = reader.token(TOKEN, "Token that every request must carry");
         refuse_open_listener(reader, listen_addr, TOKEN);
         let idle_help = "Time without activity before the exit with 42; 0 is never";
         let idle_timeout: Duration = reader.get("IDLE_TIMEOUT_SECONDS", "3600", idle_help);

@@ -85,7 +85,7 @@ impl FromSetting for Name {
 impl outrigger_service::Settings for Settings {
     fn read(reader: &mut Reader) -> Self {
         let listen = reader.get("LISTEN_ADDR", "127.0.0.1:8080", "Address of the API");
-        let token = reader.secret("AUTH_TOKEN", "Bearer token that clients must send");
+        let token = reader.token("AUTH_TOKEN", "Bearer token that clients must send");
         refuse_open_listener(reader, listen, "AUTH_TOKEN");
         let remote = Remote::read(reader);
         let backend = Backend::read(reader, &remote);

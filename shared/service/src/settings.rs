@@ -96,6 +96,19 @@ impl Reader {
         None
     }
 
+    /// A [`secret`](Self::secret) that travels in an HTTP header.
+    pub fn token(&mut self, name: &str, help: &str) -> Option<Secret> {
+        let token = self.secret(name, help)?;
+        if token.get().trim().contains(char::is_control) {
+            let given = if self.is_set(name) { name.to_owned() } else { format!("{name}_FILE") };
+            self.reject(
+                &given,
+                "it holds a second line or a control character; give only the token",
+            );
+        }
+        Some(token)
+    }
+
     /// Whether the user gave `name` a value, good or bad.
     pub fn is_set(&self, name: &str) -> bool {
         self.values.contains_key(name)

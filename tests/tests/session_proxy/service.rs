@@ -31,6 +31,19 @@ fn all_bad_settings_are_reported_together() {
 }
 
 #[test]
+fn a_token_that_no_client_could_send_is_refused_unseen() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for text in ["# for the agent\nhunter2\n", "hunter2\x1a"] {
+        std::fs::write(&file, text).unwrap();
+        for setting in [("AUTH_TOKEN_FILE", file.path().to_str().unwrap()), ("AUTH_TOKEN", text)] {
+            let report = bad_settings(&[setting]);
+            assert!(report.contains(&format!("{}: it holds a second line", setting.0)), "{report}");
+            assert!(!report.contains("hunter2"), "{report}");
+        }
+    }
+}
+
+#[test]
 fn in_a_cluster_local_is_never_the_default() {
     assert!(bad_settings(&[("KUBERNETES_SERVICE_HOST", "127.0.0.1")]).contains("SESSION_NAME: "));
     let output = proxy_command().env("SESSION_NAME", "s").output().unwrap();
