@@ -1,47 +1,36 @@
 //! `/mcp`: the same runs as an MCP tool.
 
+mod sessions;
+
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
-use axum::http::{Method, StatusCode};
-use axum::response::IntoResponse;
 use axum::routing::any;
 use outrigger_exec::{Chunk, Exec, MAX_BODY_BYTES, Request, Summary};
 use outrigger_service::http::ApiError;
 use rmcp::model::*;
 use rmcp::service::RequestContext;
-use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
 use rmcp::transport::{StreamableHttpServerConfig, StreamableHttpService};
 use rmcp::{RoleServer, ServerHandler};
 use serde_json::{Value, json};
 
+use self::sessions::Sessions;
+
 const TOOL: &str = "exec";
-const MAX_SESSIONS: usize = 256;
-/// An agent can think for a long time between two commands.
-const SESSION_IDLE: Duration = Duration::from_secs(3600);
 
 pub fn router(exec: &Exec) -> Router {
-    let mut sessions = LocalSessionManager::default();
-    sessions.session_config.keep_alive = Some(SESSION_IDLE);
-    let sessions = Arc::new(sessions);
+    let sessions = Arc::new(Sessions::new());
     // The server in front has checked Host and Origin.
     let config = StreamableHttpServerConfig::default()
         .disable_allowed_hosts()
         .with_max_request_body_bytes(MAX_BODY_BYTES);
     let server = Server(exec.clone());
-    let service = StreamableHttpService::new(move || Ok(server.clone()), sessions.clone(), config);
+    let service =
+        StreamableHttpService::new(move || Ok(server.clone()), sessions.manager(), config);
     let handler = any(async move |request: axum::extract::Request| {
-        let opens_session = request.method() == Method::POST
-            && !["mcp-session-id", "mcp-method"]
-                .iter()
-                .any(|name| request.headers().contains_key(*name));
-        if opens_session && sessions.sessions.read().await.len() >= MAX_SESSIONS {
-            let why = format!("{MAX_SESSIONS} MCP sessions are open; end unused ones with DELETE");
-            return ApiError::new(StatusCode::TOO_MANY_REQUESTS, why).into_response();
-        }
-        service.handle(request).await.map(Body::new)
+        let known = sessions.enter(request.headers());
+        sessions.attend(known, service.handle(request).await.map(Body::new)).await
     });
     Router::new().route("/mcp", handler.clone()).route("/mcp/", handler)
 }
@@ -120,6 +109,7 @@ fn tool() -> Tool {
         `truncated` says so. Each call is a new process, so `cd` and variables do not carry over. \
         Jobs put in the background with `&` keep running after the call.";
     let text = |description| json!({ "type": "string", "description": description });
+    let flag = |description| json!({ "type": "boolean", "description": description });
     let schema = json!({
         "type": "object",
         "required": ["command"],
@@ -137,7 +127,9 @@ fn tool() -> Tool {
             },
             "stdin": text("Text to send as input; by default there is none"),
             "stdin_b64": text("Binary input, in base64"),
-            "tty": { "type": "boolean", "description": "Run on a terminal, which merges the streams" },
+            "keep_stdin_open": flag("More input will come through POST /exec/{id}/stdin"),
+            "detach": flag("Return only an id, at once; the output is then at GET /exec/{id}"),
+            "tty": flag("Run on a terminal, which merges the streams"),
             "timeout_seconds": {
                 "type": "number",
                 "minimum": 0,

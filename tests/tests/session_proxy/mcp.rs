@@ -1,9 +1,13 @@
-//! The `exec` tool, through Python's MCP client.
+//! The `exec` tool, through Python's MCP client, and its sessions.
 
 use outrigger_tests::{command, fixture, run, tool};
+use reqwest::Method;
+use reqwest::blocking::Response;
 use serde_json::{Value, json};
 
-use crate::proxy::{Proxy, Sleeper};
+use crate::proxy::{Proxy, Sleeper, refusal};
+
+const MAX_SESSIONS: usize = 256;
 
 #[test]
 fn the_python_client_calls_follows_and_cancels_in_both_eras() {
@@ -22,4 +26,55 @@ fn the_python_client_calls_follows_and_cancels_in_both_eras() {
         assert!(seen["refused"].as_str().unwrap().starts_with("command: "), "{seen}");
         assert_eq!(sleeper.count(), 0);
     }
+}
+
+fn send(proxy: &Proxy, header: (&str, &str), method: &str, params: Value) -> Response {
+    let message = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
+    let request = proxy.request(Method::POST, "/mcp").header(header.0, header.1);
+    request.header("accept", "application/json, text/event-stream").json(&message).send().unwrap()
+}
+
+fn initialize(proxy: &Proxy) -> Response {
+    let client = json!({ "name": "test", "version": "1" });
+    let params =
+        json!({ "protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": client });
+    send(proxy, ("mcp-method", "initialize"), "initialize", params)
+}
+
+fn open_session(proxy: &Proxy) -> String {
+    let reply = initialize(proxy);
+    assert_eq!(reply.status(), 200);
+    let id = reply.headers()["mcp-session-id"].to_str().unwrap().to_owned();
+    reply.text().unwrap();
+    id
+}
+
+#[test]
+fn abandoned_sessions_make_room_and_one_with_a_call_stays() {
+    let (proxy, sleeper) = (Proxy::local(&[]), Sleeper::new());
+    let (busy, abandoned) = (open_session(&proxy), open_session(&proxy));
+    let params = json!({ "name": "exec", "arguments": { "command": sleeper.to_string() } });
+    let _call = send(&proxy, ("mcp-session-id", &busy), "tools/call", params);
+    sleeper.wait_for(1);
+    let later: Vec<_> = (1..MAX_SESSIONS).map(|_| open_session(&proxy)).collect();
+    let ping = |id: &str| send(&proxy, ("mcp-session-id", id), "ping", json!({})).status().as_u16();
+    assert_eq!([ping(&abandoned), ping(&later[0])], [404, 200]);
+
+    let end = proxy.request(Method::DELETE, "/mcp").header("mcp-session-id", busy);
+    assert_eq!(sleeper.count(), 1);
+    assert!(end.send().unwrap().status().is_success());
+    sleeper.wait_for(0);
+}
+
+#[test]
+fn with_every_session_in_use_another_gets_429() {
+    let proxy = Proxy::local(&[]);
+    let listen = |_| {
+        let request = proxy.request(Method::GET, "/mcp").header("accept", "text/event-stream");
+        let stream = request.header("mcp-session-id", open_session(&proxy)).send().unwrap();
+        assert_eq!(stream.status(), 200);
+        stream
+    };
+    let _streams: Vec<_> = (0..MAX_SESSIONS).map(listen).collect();
+    assert!(refusal(initialize(&proxy), 429).contains("256 MCP sessions"));
 }
