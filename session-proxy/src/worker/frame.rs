@@ -27,7 +27,7 @@ pub enum Message {
     Ping,
     /// To the worker.
     Start(Box<Job>),
-    /// To the worker. Empty at the end of the input.
+    /// To the worker, empty at the end of the input. Back, empty, if the command takes no more.
     Stdin(Bytes),
     /// To the worker.
     Cancel,

@@ -97,20 +97,26 @@ impl Link {
         let timeout = job.timeout.unwrap_or(Duration::MAX);
         outbox.send(Message::Start(job.into())).await;
 
+        let input_refused = CancellationToken::new();
         let receive = async {
             loop {
                 match inbox.next().await? {
                     Message::Output(stream, bytes) => drop(io.output.send((stream, bytes)).await),
+                    Message::Stdin(_) => input_refused.cancel(),
                     Message::Exit(outcome) => return Some(outcome),
                     _ => {}
                 }
             }
         };
         let feed = async {
-            while let Some(bytes) = io.stdin.recv().await {
-                outbox.send_data(bytes, Message::Stdin).await;
-            }
-            outbox.send_data(Bytes::new(), Message::Stdin).await;
+            let send = async {
+                while let Some(bytes) = io.stdin.recv().await {
+                    outbox.send_data(bytes, Message::Stdin).await;
+                }
+                outbox.send_data(Bytes::new(), Message::Stdin).await;
+            };
+            input_refused.run_until_cancelled(send).await;
+            io.stdin.close();
             std::future::pending().await
         };
         // The worker enforces the timeout. This only bounds the wait for one that does not.

@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::process::ExitCode;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::StreamExt;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use outrigger_exec::{Io, Local, Remote, Running};
@@ -127,7 +128,11 @@ async fn relay(running: Running, remote: Remote, mut inbox: Inbox, outbox: Outbo
         loop {
             match inbox.next().await {
                 Some(Message::Stdin(bytes)) if bytes.is_empty() => break drop(stdin),
-                Some(Message::Stdin(bytes)) if stdin.send(bytes.clone()).await.is_ok() => {}
+                Some(Message::Stdin(bytes)) => {
+                    if stdin.send(bytes).await.is_err() {
+                        break outbox.send_data(Bytes::new(), Message::Stdin).await;
+                    }
+                }
                 // A lost link is not the end of the input: the command must not take half for all.
                 _ => break,
             }

@@ -102,6 +102,17 @@ fn half_an_input_is_not_taken_for_all_of_it() {
 }
 
 #[test]
+fn input_to_a_command_that_closed_its_stdin_is_refused_as_it_is_locally() {
+    for site in [Site::local(), Site::double(Way::Engine, Protocol::V5, &[])] {
+        let command = "exec <&-; echo closed; sleep 600";
+        let mut events = site.proxy.events(json!({ "command": command, "keep_stdin_open": true }));
+        events.wait_for("closed");
+        wait_until("a refusal", || site.proxy.feed(&events.id, "", "x").status() == 409);
+        assert_eq!(site.proxy.listed(&events.id)["running"], true);
+    }
+}
+
+#[test]
 fn a_client_that_leaves_while_the_exec_opens_runs_nothing() {
     let site = Site::double(Way::Wrapper, Protocol::V5, &[]);
     let held = site.api().inject("get pods/exec", 1, Fault::Hold);
