@@ -140,3 +140,13 @@ fn a_disabled_tool_is_neither_listed_nor_called() {
         assert!(client.begin(&crash, json!({})).error().contains("disables"));
     }
 }
+
+#[test]
+fn a_misspelt_disabled_tool_draws_a_warning() {
+    let entry = with(server(LEGACY), "disabledTools", json!([" count ", "Echo"]));
+    let pod = Pod::start(json!({ "it": entry }));
+    assert!(!pod.client("it", LEGACY).tools().contains(&"count".to_owned()));
+    outrigger_tests::wait_until("the warning", || {
+        pod.daemon.logs().iter().any(|line| line["level"] == "WARN" && line["tool"] == "Echo")
+    });
+}

@@ -1,5 +1,7 @@
 //! Entries with a `url`.
 
+use std::io::{BufRead, BufReader, Read, Write};
+
 use outrigger_tests::{Daemon, command, fixture, free_port, tool, wait_for, wait_for_port};
 use serde_json::json;
 
@@ -94,4 +96,25 @@ fn the_pods_proxy_carries_the_call_with_its_headers() {
     assert!(refused.error().contains("401"));
     let shown = pod.servers();
     assert!(!(shown.to_string() + &pod.daemon.stderr()).contains("hunter2"));
+}
+
+#[test]
+fn a_stream_that_its_server_leaves_open_after_the_reply_is_closed() {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}/mcp", listener.local_addr().unwrap());
+    let pod = Pod::start(json!({ "it": { "url": url } }));
+    std::thread::scope(|scope| {
+        scope.spawn(|| pod.client("it", LEGACY));
+        let (mut stream, _) = listener.accept().unwrap();
+        stream.set_read_timeout(Some(outrigger_tests::PATIENCE)).unwrap();
+        let mut request = BufReader::new(stream.try_clone().unwrap());
+        request.by_ref().lines().find(|line| line.as_ref().unwrap().is_empty());
+        let mut body = serde_json::Deserializer::from_reader(&mut request).into_iter();
+        let hello: serde_json::Value = body.next().unwrap().unwrap();
+        let result = json!({ "protocolVersion": LEGACY, "capabilities": {}, "serverInfo": {} });
+        let reply = json!({ "jsonrpc": "2.0", "id": hello["id"], "result": result });
+        let head = "HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\n\r\n";
+        write!(stream, "{head}data: {reply}\n\n").unwrap();
+        assert_eq!(request.read(&mut [0]).unwrap(), 0);
+    });
 }

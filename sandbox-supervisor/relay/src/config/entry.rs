@@ -95,7 +95,7 @@ pub fn read(
     Ok(Some(Entry {
         source: Source::Defined(definition),
         era: era.transpose()?,
-        disabled_tools: disabled_tools.into_iter().collect(),
+        disabled_tools: disabled_tools.iter().map(|name| name.trim().to_owned()).collect(),
     }))
 }
 

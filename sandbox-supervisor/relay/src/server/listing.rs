@@ -131,6 +131,9 @@ impl Server {
         let identity =
             connection.identity().cloned().ok_or_else(|| self.fault("has not been greeted"))?;
         let new = Arc::new(Catalogue { identity, tools });
+        for tool in self.entry.disabled_tools.iter().filter(|name| new.tool(name).is_none()) {
+            tracing::warn!(server = &*self.name, tool, "disabledTools names a tool that it lacks");
+        }
 
         let old = self.known();
         if let Some(file) = self.listing.file.clone().filter(|_| old.as_ref() != Some(&new)) {
