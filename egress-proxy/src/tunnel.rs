@@ -2,6 +2,7 @@
 
 use std::io::ErrorKind;
 use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use futures_util::future::Either;
 
@@ -22,12 +23,13 @@ pub async fn relay(
     let (mut from_client, mut from_remote) = (client.source(), remote.source());
     let (to_client, to_remote) = (from_client.stream, from_remote.stream);
     let mut unfinished = ResetOnDrop(Some(to_remote));
+    let broken = AtomicBool::new(false);
     let mut up = pin!(async {
         // Only this direction waits, so a server that speaks first is heard.
         check_server_name(exchange, &mut from_client).await?;
-        one_way(exchange, &mut from_client, to_remote).await
+        one_way(exchange, &mut from_client, to_remote, &broken).await
     });
-    let mut down = pin!(one_way(exchange, &mut from_remote, to_client));
+    let mut down = pin!(one_way(exchange, &mut from_remote, to_client, &broken));
     let (first, other_way) = tokio::select! {
         first = &mut up => (first, Either::Left(down)),
         first = &mut down => (first, Either::Right(up)),
@@ -35,7 +37,10 @@ pub async fn relay(
     match first {
         Ok(()) => other_way.await?,
         // What a peer sent before it reset is still to be delivered.
-        Err(failure @ Failure::Write(..)) => other_way.await.and(Err(failure))?,
+        Err(failure @ Failure::Write(..)) => {
+            broken.store(true, Relaxed);
+            other_way.await.and(Err(failure))?;
+        }
         Err(failure) => return Err(failure),
     }
     unfinished.0 = None;
@@ -46,8 +51,11 @@ async fn one_way(
     exchange: &Exchange<'_>,
     from: &mut Source<'_>,
     to: &Stream,
+    broken: &AtomicBool,
 ) -> Result<(), Failure> {
     match exchange.pump(from, to, u64::MAX).await {
+        // The kernel tells of a reset once. After a write has met it, a read gets end-of-file.
+        Ok(_) if broken.load(Relaxed) => {}
         Ok(_) => to.finish().await,
         // The peer closed in good order, and only has no use for these last bytes.
         Err(Failure::Write(_, error)) if error.kind() == ErrorKind::BrokenPipe => {}

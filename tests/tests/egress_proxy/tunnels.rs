@@ -1,5 +1,6 @@
 //! Tunnels carry exactly what was sent, and end as their ends did.
 
+use std::io::Write;
 use std::thread;
 
 use outrigger_tests::{binary, command, fixture, run};
@@ -97,6 +98,22 @@ fn a_reset_stays_a_reset() {
         let (client, mut far) = proxy.tunnel(listener, &origin, "a");
         client.reset();
         far.until_reset();
+    }
+}
+
+/// Which direction hears of the reset is chance, hence the repeats.
+#[test]
+fn a_reset_that_meets_a_write_stays_a_reset() {
+    let (proxy, origin) = (Proxy::start(&[]), Server::start());
+    let block = noise(1 << 20);
+    for round in 0..16 {
+        let (client, far) = proxy.tunnel(LISTENERS[round % 2], &origin, "a");
+        let (mut writer, resetter) = if round < 8 { (client, far) } else { (far, client) };
+        // Until the proxy is stuck in a write of its own.
+        writer.0.set_write_timeout(Some(std::time::Duration::from_millis(20))).unwrap();
+        while writer.0.write(&block).is_ok() {}
+        resetter.reset();
+        writer.until_reset();
     }
 }
 
