@@ -54,6 +54,8 @@ spec:
         - {name: AGENT_ID, value: example}
         - {name: LISTEN_HOST, value: 0.0.0.0}
         - {name: ADMIN_ADDR, value: "0.0.0.0:9090"}
+        # Fits the memory limit. An agent that could run the proxy out of memory would renew MAX_BYTES.
+        - {name: MAX_CONNECTIONS, value: "512"}
       ports:
         - {name: http, containerPort: 3128}
         - {name: socks, containerPort: 1080}
