@@ -28,6 +28,11 @@ pub fn descriptors(pid: u32) -> Vec<std::path::PathBuf> {
     open.filter_map(|entry| fs::read_link(entry.path()).ok()).collect()
 }
 
+/// The part of resident memory that is not the binary's own pages, in bytes.
+pub fn private_rss(pid: u32) -> u64 {
+    kibibytes(pid, "RssAnon")
+}
+
 /// The most resident memory so far, in bytes.
 pub fn peak_rss(pid: u32) -> u64 {
     kibibytes(pid, "VmHWM")

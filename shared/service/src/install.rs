@@ -19,6 +19,11 @@ pub fn install(program: Program, dir: &Path) -> ExitCode {
     match result {
         Ok(()) => {
             eprintln!("installed {}", target.display());
+            if !cfg!(target_feature = "crt-static") {
+                eprintln!(
+                    "this build is not static, so other images may not run it; use make dist"
+                );
+            }
             ExitCode::SUCCESS
         }
         Err(error) => {

@@ -1,0 +1,111 @@
+//! Keeps the manual in step with the binaries.
+#![allow(clippy::unwrap_used)]
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::Path;
+
+use outrigger_tests::{binary, command, repo_root, run};
+
+/// Each binary and the pages that hold its settings. Its own page comes first, and overrides.
+const PAGES: [(&str, &[&str]); 5] = [
+    ("session-proxy", &["session-proxy", "exec-api"]),
+    (
+        "sandbox-supervisor",
+        &["sandbox-supervisor", "exec-api", "mcp-servers", "console", "switching-compute-api"],
+    ),
+    ("lifecycle-sidecar", &["lifecycle-sidecar"]),
+    ("sync-sidecar", &["sync-sidecar"]),
+    ("egress-proxy", &["egress-proxy"]),
+];
+
+/// The settings in `--help`, each with its default.
+fn offered(name: &str) -> BTreeMap<String, Option<String>> {
+    let mut help = run(command(binary(name)).arg("--help"));
+    if name == "lifecycle-sidecar" {
+        help += &run(command(binary(name)).args(["run", "--help"]));
+    }
+    let settings = help.lines().filter_map(|line| {
+        let (name, rest) = line.split_once("[env: ")?.1.split_once(']')?;
+        let default = rest.strip_prefix(" [default: ").and_then(|rest| rest.strip_suffix(']'));
+        Some((name.to_owned(), default.map(str::to_owned)))
+    });
+    settings.collect()
+}
+
+/// The names in a page's tables of settings, each with the cell that gives its default.
+fn documented(page: &str) -> Vec<(String, String)> {
+    let text = fs::read_to_string(repo_root().join(format!("docs/{page}.md"))).unwrap();
+    let (mut in_table, mut settings) = (false, Vec::new());
+    for line in text.lines() {
+        match line.split('|').map(str::trim).collect::<Vec<_>>()[..] {
+            ["", _, "Default", ..] => in_table = true,
+            ["", names, default, ..] if in_table => {
+                let names = names.split('`').skip(1).step_by(2);
+                settings.extend(names.map(|name| (name.to_owned(), default.to_owned())));
+            }
+            _ => in_table = false,
+        }
+    }
+    settings
+}
+
+#[test]
+fn the_pages_and_help_list_the_same_settings_and_defaults() {
+    let mut wrong = Vec::new();
+    for (binary, pages) in PAGES {
+        let offered = offered(binary);
+        assert!(offered.contains_key("RUST_LOG"), "{binary}: {offered:?}");
+        let mut rows: Vec<_> = pages.iter().copied().flat_map(documented).collect();
+        let stale = rows.iter().filter(|(name, _)| !offered.contains_key(name));
+        wrong.extend(stale.map(|(name, _)| format!("{binary} has no {name}")));
+        rows.extend(documented("common"));
+        for (name, default) in offered {
+            match (rows.iter().find(|row| row.0 == name), default) {
+                (None, _) => wrong.push(format!("{binary}: {name} is not documented")),
+                (Some((_, cell)), _) if cell.ends_with("see `--help`") => {}
+                (Some((_, cell)), Some(default)) if !cell.contains(&format!("`{default}`")) => {
+                    wrong.push(format!("{binary}: {name} defaults to {default}, not {cell}"));
+                }
+                _ => {}
+            }
+        }
+    }
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+}
+
+fn pages_in(dir: &Path) -> Vec<std::path::PathBuf> {
+    let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
+    let pages = paths.flat_map(|path| if path.is_dir() { pages_in(&path) } else { vec![path] });
+    pages.filter(|path| path.extension().is_some_and(|extension| extension == "md")).collect()
+}
+
+/// The anchors of a page's headings.
+fn anchors(text: &str) -> BTreeSet<String> {
+    let headings = text.lines().filter_map(|line| line.strip_prefix('#'));
+    let anchor = |heading: &str| {
+        let heading = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
+        heading.replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "")
+    };
+    headings.map(anchor).collect()
+}
+
+#[test]
+fn every_link_leads_somewhere() {
+    let mut pages = ["docs", "k8s-examples"].map(|dir| pages_in(&repo_root().join(dir))).concat();
+    pages.push(repo_root().join("README.md"));
+    let mut broken = Vec::new();
+    for page in pages {
+        let text = fs::read_to_string(&page).unwrap();
+        let links = text.split("](").skip(1).filter_map(|rest| Some(rest.split_once(')')?.0));
+        for link in links.filter(|link| !link.contains("://")) {
+            let (path, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if path.is_empty() { page.clone() } else { page.with_file_name(path) };
+            let has_anchor = || anchors(&fs::read_to_string(&target).unwrap()).contains(anchor);
+            if !target.exists() || !(anchor.is_empty() || has_anchor()) {
+                broken.push(format!("{}: {link}", page.display()));
+            }
+        }
+    }
+    assert!(broken.is_empty(), "{}", broken.join("\n"));
+}
