@@ -34,6 +34,18 @@ soak: tools build
 	tests/tools/install-debian system-soak
 	SOAK_ROUNDS=$(or $(SOAK_ROUNDS),20) cargo test --locked --workspace --test soak -- --ignored --nocapture
 
+# Only the fuzz crate is instrumented: the parsers are compiled into it. See docs/testing.md.
+COVERAGE := level=4 inline-8bit-counters pc-table trace-compares
+.PHONY: fuzz
+fuzz:
+	RUSTFLAGS= CXXFLAGS=-O1 cargo rustc --locked --package outrigger-fuzz --bin outrigger-fuzz --features engine \
+		--target-dir target/fuzz -- -Copt-level=2 -Cdebug-assertions -Ccodegen-units=1 \
+		-Cpasses=sancov-module $(addprefix -Cllvm-args=-sanitizer-coverage-,$(COVERAGE))
+	for name in $(or $(FUZZ),frames socks hello messages events state); do \
+		mkdir -p target/fuzz/$$name && (cd target/fuzz/$$name && ../$(HOST)/debug/outrigger-fuzz corpus \
+			-max_total_time=$(or $(FUZZ_SECONDS),120) -max_len=2048 -timeout=30 -print_final_stats=1) || exit; \
+	done
+
 lint:
 	tests/tools/install lint
 	cargo fmt --all --check

@@ -1,0 +1,19 @@
+//! The relay's `wire` module, as far as it reads messages.
+
+#[path = "../../../sandbox-supervisor/relay/src/wire/headers.rs"]
+pub mod headers;
+#[path = "../../../sandbox-supervisor/relay/src/wire/json.rs"]
+pub mod json;
+#[path = "../../../sandbox-supervisor/relay/src/wire/message.rs"]
+pub mod message;
+#[path = "../../../sandbox-supervisor/relay/src/wire/protocol.rs"]
+pub mod protocol;
+#[path = "../../../sandbox-supervisor/relay/src/wire/sse.rs"]
+pub mod sse;
+#[path = "../../../sandbox-supervisor/relay/src/wire/translate.rs"]
+pub mod translate;
+
+pub(crate) use json::object;
+pub use json::{Json, Object};
+pub use message::{Call, Fault, Message, Reply};
+pub use protocol::{Era, Level};
