@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use axum::body::{Body, HttpBody};
+use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Query, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -21,6 +22,8 @@ const MAX_KEY_BYTES: usize = 255;
 const SMALL_BODY_BYTES: u64 = 64 << 10;
 
 type Reply = Result<Response, ApiError>;
+/// axum's own refusal is plain text.
+type RunId = Result<Path<String>, PathRejection>;
 type Parameters = Query<HashMap<String, String>>;
 
 impl Exec {
@@ -76,7 +79,7 @@ async fn list(State(exec): State<Exec>) -> Response {
 
 async fn follow(
     State(exec): State<Exec>,
-    Path(id): Path<String>,
+    id: RunId,
     Query(query): Parameters,
     headers: HeaderMap,
 ) -> Reply {
@@ -84,24 +87,19 @@ async fn follow(
     let seen: Option<u64> = parameter("Last-Event-ID", text(&headers, "last-event-id"))?;
     let from = parameter("from", query.get("from").map(String::as_str))?;
     let from = seen.map(|seen| seen.saturating_add(1)).or(from).unwrap_or(0);
-    Ok(exec.stream(Reader::new(exec.find(&id)?, from, false), &headers))
+    Ok(exec.stream(Reader::new(exec.find(&readable(id)?)?, from, false), &headers))
 }
 
-async fn cancel(State(exec): State<Exec>, Path(id): Path<String>) -> Reply {
-    let run = exec.find(&id)?;
+async fn cancel(State(exec): State<Exec>, id: RunId) -> Reply {
+    let run = exec.find(&readable(id)?)?;
     run.cancel.cancel();
     run.ended().await;
     Ok(Json(run.listing()).into_response())
 }
 
-async fn feed(
-    State(exec): State<Exec>,
-    Path(id): Path<String>,
-    Query(query): Parameters,
-    body: Body,
-) -> Reply {
+async fn feed(State(exec): State<Exec>, id: RunId, Query(query): Parameters, body: Body) -> Reply {
     let eof = parameter("eof", query.get("eof").map(String::as_str))?.unwrap_or(false);
-    let run = exec.find(&id)?;
+    let run = exec.find(&readable(id)?)?;
     // Taken before the body is read, so that waiting writers hold no memory.
     let mut stdin = run.stdin.lock().await;
     let bytes = exec.read(body).await?;
@@ -116,6 +114,10 @@ async fn feed(
     }
     stdin.take_if(|_| eof);
     Ok(Json(json!({ "bytes": count, "eof": stdin.is_none() })).into_response())
+}
+
+fn readable(id: RunId) -> Result<String, ApiError> {
+    id.map(|Path(id)| id).map_err(|error| ApiError::bad_request(error.body_text()))
 }
 
 fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
