@@ -18,8 +18,9 @@ use std::time::{Duration, Instant};
 use outrigger_service::Size;
 pub use request::{Confirm, Control, PassError, Request, Scope};
 
-use crate::entry::{MILLISECOND, SECOND, Time};
+use crate::entry::{SECOND, Time};
 use crate::path::RelPath;
+use crate::plan::lull::Lull;
 use crate::plan::{self, Plan, cap, guard};
 use crate::rules::{IGNORE_FILE, Rules};
 use crate::side::{Direction, Pair, SIDES, Side};
@@ -31,10 +32,6 @@ use crate::{conflicts, deletions};
 /// A change of kind takes two rounds. The rest are for paths that change under our hands.
 const ROUNDS: usize = 8;
 const UPKEEP_INTERVAL: Time = 3600 * SECOND;
-/// In the background, deletions wait until no more have come for this long: the guard can only
-/// judge an `rm -rf` that has finished.
-pub const QUIET: Duration = Duration::from_millis(500);
-const LONGEST_WAIT: Time = 30 * SECOND;
 
 pub struct Config {
     pub max_bytes: Size,
@@ -64,16 +61,17 @@ pub struct Engine {
     failures: BTreeMap<RelPath, String>,
     /// The losers that this pass has kept and left in place.
     kept: HashSet<RelPath>,
-    /// When the deletions that now wait on a side began to come, and when the last came.
-    deleting: Pair<Option<(Time, Time)>>,
+    lulls: Pair<Lull>,
     upkeep_at: Option<Time>,
     /// The table is ahead of what is durable, and both sides must be flushed before it is stored.
     unflushed: bool,
+    /// Something was carried since the marker was last counted up.
+    uncounted: bool,
 }
 
 impl Engine {
     pub fn new(stores: Pair<Arc<dyn Store>>, medium: Box<dyn Medium>, config: Config) -> Self {
-        let (control, rules, failures, kept, deleting, upkeep_at, unflushed) = Default::default();
+        let (control, rules, failures, kept, lulls, upkeep_at, unflushed) = Default::default();
         let (state, stale) = (State::new(medium), Pair([true; 2]));
         Self {
             stores,
@@ -84,9 +82,10 @@ impl Engine {
             stale,
             failures,
             kept,
-            deleting,
+            lulls,
             upkeep_at,
             unflushed,
+            uncounted: false,
         }
     }
 
@@ -156,6 +155,17 @@ impl Engine {
         }
         self.report(plan, summary);
         self.save(request, !request.background)?;
+        // In the background a burst of saves shares one write, at the pace of the scans.
+        let due = !request.background || summary.scans[Side::Filespace].whole.is_some();
+        if self.uncounted && due && !request.dry_run {
+            match self.count_up() {
+                Ok(()) => {
+                    self.uncounted = false;
+                    self.save(request, true)?;
+                }
+                Err(error) => tracing::debug!(%error, "the marker is counted up later"),
+            }
+        }
         self.upkeep(request);
         Ok(())
     }
@@ -181,20 +191,14 @@ impl Engine {
     }
 
     fn plan(&mut self, request: &Request) -> Plan {
-        let (table, now) = (&mut self.state.table, (self.config.clock)());
+        let table = &mut self.state.table;
         for side in SIDES {
             let confirmed = request.confirm == Some(Confirm::Delete);
             if let Some(held) = if confirmed { Some(false) } else { guard::judge(table, side) } {
                 guard::hold(table, side, held);
             }
         }
-        let ripe = Pair::from_fn(|side| {
-            let quiet = QUIET.as_millis() as Time * MILLISECOND;
-            let rested = |(first, last): (Time, Time)| {
-                !(0..quiet).contains(&(now - last)) || now - first > LONGEST_WAIT
-            };
-            !request.background || self.deleting[side].is_none_or(rested)
-        });
+        let ripe = Pair::from_fn(|side| !request.background || self.lulls[side].is_over());
         plan::plan(table, request.direction, ripe)
     }
 
@@ -226,8 +230,8 @@ impl Engine {
             summary.skipped.push(Problem { path, reason });
         }
         (summary.held, summary.deferred) = (plan.held, plan.deferred);
-        for side in SIDES.into_iter().filter(|side| plan.deferred[*side] == 0) {
-            self.deleting[side] = None;
+        for side in SIDES {
+            self.lulls[side].end_pass((self.config.clock)(), plan.deferred[side] > 0);
         }
     }
 

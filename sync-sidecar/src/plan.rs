@@ -2,6 +2,7 @@
 
 pub mod cap;
 pub mod guard;
+pub mod lull;
 mod verdict;
 
 use std::collections::HashMap;
@@ -168,7 +169,8 @@ impl Planner<'_> {
         let in_the_way = row.entry(!side).is_some() && self.direction.carries(!side);
         let (why, stuck) = match obstacle {
             Obstacle::Ignored if !in_the_way => return Fate::LeftOut,
-            Obstacle::Ignored => (format!("in the {side} it is ignored"), true),
+            // A link named `node_modules` may become a directory. The filespace's is safe as it is.
+            Obstacle::Ignored => (format!("in the {side} it is ignored"), side == Side::Filespace),
             Obstacle::Special(what) => (format!("in the {side} it is {what}"), in_the_way),
             Obstacle::Unreadable(why) => {
                 if in_the_way || self.direction.carries(side) {

@@ -20,26 +20,45 @@ struct Versioned<T> {
 
 /// Writes a record, unless there is one: that gives [`StoreError::TargetChanged`].
 pub fn create(store: &dyn Store, path: &RelPath, record: &impl Serialize, now: Time) -> Result<()> {
+    write(store, path, None, record, now)
+}
+
+/// Writes a record in the place of `over`, which [`read_with_entry`] gave.
+pub fn write(
+    store: &dyn Store,
+    path: &RelPath,
+    over: Option<Entry>,
+    record: &impl Serialize,
+    now: Time,
+) -> Result<()> {
     let json = serde_json::to_vec(&Versioned { version: VERSION, record });
     let json = json.map_err(|error| StoreError::Failed(error.to_string()))?;
     let like = Version { kind: Kind::File, mode: None, size: 0, mtime: now, digest: None };
     let entry = Entry { version: like, stamp: Stamp::default(), trust: Trust::Settled };
-    let put = Put { path, over: None, like, in_bulk: false };
+    let put = Put { path, over, like, in_bulk: false };
     store.put(put, &mut Source::from_bytes(entry, json))?().map(drop)
 }
 
 /// `None` if there is no such record.
 pub fn read<T: DeserializeOwned>(store: &dyn Store, path: &RelPath) -> Result<Option<T>> {
-    let bytes = match store.open(path).and_then(|mut source| source.read_all(MAX_BYTES)) {
+    Ok(read_with_entry(store, path)?.map(|(record, _)| record))
+}
+
+pub fn read_with_entry<T: DeserializeOwned>(
+    store: &dyn Store,
+    path: &RelPath,
+) -> Result<Option<(T, Entry)>> {
+    let read = |mut source: Source<'_>| Ok((source.read_all(MAX_BYTES)?, source.entry()));
+    let (bytes, entry) = match store.open(path).and_then(read) {
         Err(StoreError::SourceChanged) => return Ok(None),
-        bytes => bytes?,
+        found => found?,
     };
     let unreadable = |why| StoreError::Failed(format!("{path} in the filespace: {why}"));
     let parse_error = |error: serde_json::Error| unreadable(error.to_string());
     #[derive(Deserialize)]
     struct Any {}
     match serde_json::from_slice::<Versioned<Any>>(&bytes).map_err(parse_error)?.version {
-        VERSION => serde_json::from_slice(&bytes).map_err(parse_error),
+        VERSION => Ok(Some((serde_json::from_slice(&bytes).map_err(parse_error)?, entry))),
         other => Err(unreadable(format!("it is of version {other}; upgrade sync-sidecar"))),
     }
 }

@@ -155,7 +155,9 @@ impl Settings {
             }
             Filespace::S3 { bucket, prefix } => {
                 let client = Client::from_environment(bucket)?;
-                (Arc::new(S3Store::new(client, prefix, self.allow_unconditional)), 8)
+                let store =
+                    S3Store::new(client, prefix, self.allow_unconditional, self.max_entries);
+                (Arc::new(store), 8)
             }
         };
         let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft);

@@ -24,6 +24,9 @@ pub enum StoreError {
     /// No path can be synced for now. A write may or may not have happened.
     #[error("{0}")]
     Unavailable(String),
+    /// A scan was given up.
+    #[error("it holds more names than WORKSPACE_MAX_ENTRIES")]
+    TooMany,
 }
 
 pub type Result<T> = std::result::Result<T, StoreError>;

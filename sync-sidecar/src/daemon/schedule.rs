@@ -7,7 +7,8 @@ use super::inbox::{Inbox, Outcome, Stage};
 use super::pace::{Pace, retry_after};
 use super::report::Report;
 use super::watch::Watcher;
-use crate::engine::{Engine, PassError, QUIET, Request, Scope};
+use crate::engine::{Engine, PassError, Request, Scope};
+use crate::plan::lull::QUIET;
 use crate::settings::Settings;
 use crate::side::{Direction, Pair, SIDES, Side};
 

@@ -166,6 +166,7 @@ impl Engine {
             summary.conflicts.push(*conflict);
         }
         let action = tally(summary.carried(from), step.action, source);
+        self.uncounted |= action.is_some();
         if let (Some(planned), Some(action)) = (&mut summary.planned, action) {
             let conflict = step.keep_loser;
             planned.push(Planned { path: path.clone(), action, target: !from, conflict });

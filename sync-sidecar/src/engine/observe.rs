@@ -41,18 +41,21 @@ impl Engine {
         let may_create = self.config.create_filespace && !request.dry_run;
         let starts_over = || !self.has_base() || request.confirm == Some(Confirm::Merge);
         self.filespace().attach(may_create && starts_over())?;
-        let mut scope = Pair::from_fn(|side| match self.stale[side] {
+        let is_listed =
+            self.stale[Side::Filespace] || request.scope[Side::Filespace] == Scope::Whole;
+        let marker = match self.filespace().is_metered() && !is_listed {
+            true => Some(self.known_marker()),
+            false => self.read_marker()?,
+        };
+        let known = marker.as_ref().is_some_and(|it| it.id == self.state.header.filespace_id);
+        match &marker {
+            Some(marker) if known => self.notice_rollback(marker, request),
+            _ => self.stale[Side::Filespace] = true,
+        }
+        let scope = Pair::from_fn(|side| match self.stale[side] {
             true => Scope::Whole,
             false => request.scope[side].clone(),
         });
-        let id = match self.filespace().is_metered() && scope[Side::Filespace] != Scope::Whole {
-            true => Some(self.state.header.filespace_id.clone()),
-            false => self.read_marker()?,
-        };
-        let known = self.is_known(id.as_ref());
-        if !known {
-            scope[Side::Filespace] = Scope::Whole;
-        }
         for side in SIDES {
             request.rewritten[side].iter().for_each(|path| self.state.table.doubt(side, path));
         }
@@ -64,7 +67,7 @@ impl Engine {
             self.stores.0.iter().try_for_each(|store| store.prepare())?;
         }
         if !known && !request.dry_run {
-            self.adopt(id, familiar)?;
+            self.adopt(marker.map(|marker| marker.id), familiar)?;
         }
         self.state.header.location = self.filespace().location().to_owned();
         self.stale = Pair::default();
@@ -92,10 +95,7 @@ impl Engine {
     fn note_deletions(&mut self, side: Side, scope: &Scope, began: Time) -> bool {
         let (table, scanned) = (&mut self.state.table, &mut self.state.header.scanned);
         let fresh = guard::note_deletions(table, side, scanned[side as usize]) > 0;
-        if fresh {
-            let now = (self.config.clock)();
-            self.deleting[side] = Some((self.deleting[side].map_or(now, |(first, _)| first), now));
-        }
+        self.lulls[side].look(began, fresh);
         let unreadable = |seen: &Seen| matches!(seen, Seen::Blocked(Obstacle::Unreadable(_)));
         if *scope == Scope::Whole && !table.rows().any(|(_, row)| unreadable(&row.seen[side])) {
             scanned[side as usize] = began;

@@ -62,7 +62,10 @@ impl Engine {
         let threads = if both_whole { self.config.workers } else { 1 };
         let scans: Vec<Result<Scan, StoreError>> = workers::map(threads, SIDES.into(), scan_side);
         for (side, scan) in SIDES.into_iter().zip(scans) {
-            summary.scans[side] = scan?;
+            summary.scans[side] = match scan {
+                Err(StoreError::TooMany) => return Err(PassError::TooMany(limit)),
+                scan => scan?,
+            };
         }
         self.state.table.tidy();
         match overflowed.into_inner() {

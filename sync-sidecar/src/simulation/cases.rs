@@ -187,3 +187,23 @@ fn a_file_that_is_moved_back_after_a_crash_is_not_deleted() {
         }
     }
 }
+
+#[test]
+fn a_slow_pass_does_not_carry_the_start_of_a_wipe() {
+    let background = Request { background: true, ..Request::default() };
+    for tree in [0, FILESPACE] {
+        let world = synced();
+        // Work enough to keep the pass going for seconds.
+        (0..40).for_each(|n| write(&world, FILESPACE - tree, &format!("new{n}"), "new", None));
+        world.with_tree(tree, |nodes, _| nodes.remove(&path("f")));
+        let (began, is_kept) =
+            (world.now(), || world.visible(FILESPACE - tree).contains_key(&path("f")));
+        world.pass(0, &background);
+        assert!(world.now() - began > SECOND && is_kept());
+        world.pass(0, &background);
+        assert!(is_kept());
+        (0..13).for_each(|_| world.tick());
+        world.pass(0, &background);
+        assert!(!is_kept());
+    }
+}

@@ -32,6 +32,9 @@ pub struct Header {
     /// The filespace that the base describes: the id in its marker, and where it was.
     pub filespace_id: String,
     pub location: String,
+    /// The count that this workspace last wrote into the filespace's marker.
+    #[serde(default)]
+    pub generation: u64,
     /// When the last whole scan of the workspace and of the filespace began.
     pub scanned: [Time; 2],
 }

@@ -30,6 +30,8 @@ pub struct S3Store {
     prefix: String,
     location: String,
     allow_unconditional: bool,
+    /// A listing is gathered whole, so it has to stop at the limit by itself.
+    max_entries: usize,
     /// Whether the store has been seen to refuse a write whose condition does not hold.
     honours_conditions: AtomicBool,
     /// As of the last listing: the directories, and those that exist only through what they hold.
@@ -43,11 +45,24 @@ struct Dirs {
 }
 
 impl S3Store {
-    pub fn new(client: Client, prefix: &str, allow_unconditional: bool) -> Self {
+    pub fn new(
+        client: Client,
+        prefix: &str,
+        allow_unconditional: bool,
+        max_entries: usize,
+    ) -> Self {
         let prefix = if prefix.is_empty() { String::new() } else { format!("{prefix}/") };
         let location = format!("s3://{}/{prefix}", client.bucket());
         let (honours_conditions, dirs) = Default::default();
-        Self { client, prefix, location, allow_unconditional, honours_conditions, dirs }
+        Self {
+            client,
+            prefix,
+            location,
+            allow_unconditional,
+            max_entries,
+            honours_conditions,
+            dirs,
+        }
     }
 
     fn key(&self, path: &RelPath, is_dir: bool) -> Result<String> {
@@ -171,7 +186,7 @@ impl Store for S3Store {
         }
     }
 
-    /// Copies the object onto itself, which can't lose content even if another write comes between.
+    /// Copies the object onto itself, so that no content travels.
     fn set_attributes(&self, path: &RelPath, over: &Entry, like: &Version) -> Result<Entry> {
         let version =
             Version { mode: like.mode.or(over.version.mode), mtime: like.mtime, ..over.version };
@@ -195,9 +210,7 @@ impl Store for S3Store {
         if let Some(parent) = parent.filter(|parent| lock(&self.dirs).implied.contains(parent)) {
             self.mark(&parent, None)?;
         }
-        if !self.client.is_implemented(&call)? {
-            self.client.send(&Call { condition: Condition::None, ..call })?;
-        }
+        self.client.send_leniently(call)?;
         let mut dirs = lock(&self.dirs);
         dirs.all.remove(path);
         dirs.implied.remove(path);

@@ -123,6 +123,28 @@ fn a_listing_is_read_to_its_last_page_and_no_further_than_the_prefix() {
 }
 
 #[test]
+fn a_listing_stops_at_the_limit_on_names() {
+    let rig = Rig::s3().with("WORKSPACE_MAX_ENTRIES", "5");
+    MOTO.boto3(json!(["fill", bucket(&rig), "agent/many/", 1001]));
+    let no_second_page =
+        |sent: &[u8]| !String::from_utf8_lossy(sent).contains("continuation-token");
+    relayed(&rig, no_second_page).fails("more than 5 files and directories");
+}
+
+#[test]
+fn a_change_of_mode_is_conditional_on_what_it_replaces() {
+    let rig = Rig::s3();
+    rig.sh("echo > f");
+    rig.once();
+    rig.sh("chmod 700 f");
+    let strict = relayed(&rig, |sent| {
+        let sent = String::from_utf8_lossy(sent);
+        !sent.contains("\nx-amz-copy-source:") || sent.contains("\nif-match:")
+    });
+    assert_eq!(strict.once()["pushed"]["attributes"], 1);
+}
+
+#[test]
 fn a_missing_bucket_is_not_an_empty_one() {
     Rig::on_bucket(&MOTO.endpoint, "absent".into()).fails("NoSuchBucket");
 }

@@ -27,6 +27,15 @@ fn version_1_of_the_state_the_marker_and_the_deletion_log() {
 }
 
 #[test]
+fn version_1_of_the_marker_is_counted_up() {
+    let (rig, path) = (as_stored(), ".outrigger/filespace.json");
+    rig.put_remote(path, r#"{"version":1,"id":"sample","generation":7}"#);
+    rig.sh("echo > new");
+    rig.once();
+    assert_eq!(rig.read_remote(path).unwrap(), r#"{"version":1,"id":"sample","generation":8}"#);
+}
+
+#[test]
 fn version_1_of_a_conflict() {
     let rig = Rig::directory();
     let record = r#"{"version":1,"id":"20250102-0123456789abcdef","path":"d/new\\x0aline",

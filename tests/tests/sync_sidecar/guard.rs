@@ -11,6 +11,7 @@ on_both!(
     an_emptied_filespace_deletes_nothing,
     a_wiped_filespace_stops_everything,
     swapped_contents_delete_nothing,
+    an_older_copy_of_the_filespace_is_merged,
     reorganising_does_not_trip_it,
     a_lost_marker_alone_does_not_trip_it,
 );
@@ -71,6 +72,27 @@ fn swapped_contents_delete_nothing(rig: Rig) {
     rig.sh("mv ../away back");
     rig.once();
     assert_eq!(rig.remote_files(), rig.files());
+}
+
+fn an_older_copy_of_the_filespace_is_merged(rig: Rig) {
+    const MARKER: &str = ".outrigger/filespace.json";
+    rig.sh("echo old | tee edited stays");
+    rig.once();
+    let old_marker = rig.read_remote(MARKER).unwrap();
+    let roll_back = || {
+        rig.remove_remote("added");
+        rig.put_remote("edited", "old\n");
+        rig.put_remote(MARKER, &old_marker);
+    };
+    rig.sh("echo new | tee edited added; touch -d 2200-01-01 edited");
+    rig.once();
+    roll_back();
+    assert_eq!(rig.once()["conflicts"]["count"], 1);
+    assert_eq!([rig.read_remote("added").unwrap(), rig.read("edited").unwrap()], ["new\n"; 2]);
+    assert_idle(&rig.once());
+    roll_back();
+    rig.run("once --confirm delete");
+    assert_eq!((rig.read("added"), rig.read("edited").unwrap()), (None, "old\n".into()));
 }
 
 fn reorganising_does_not_trip_it(rig: Rig) {

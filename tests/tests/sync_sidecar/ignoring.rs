@@ -7,6 +7,7 @@ on_both!(
     ignoring_a_path_never_deletes_it,
     new_rules_arrive_ahead_of_a_deletion,
     ignored_files_outlive_their_directory,
+    a_link_that_becomes_a_cache_fails_nothing,
 );
 
 fn only_caches_and_temporary_files_are_left_out(rig: Rig) {
@@ -55,4 +56,15 @@ fn ignored_files_outlive_their_directory(rig: Rig) {
     assert_idle(&rig.once());
     rig.put_remote("app", "now a file");
     rig.fails("in the workspace it is a directory with names that are ignored");
+}
+
+fn a_link_that_becomes_a_cache_fails_nothing(rig: Rig) {
+    rig.sh("ln -s elsewhere node_modules");
+    rig.once();
+    rig.sh("rm node_modules; mkdir node_modules");
+    assert_eq!(paths(&rig.once()["skipped"]), ["node_modules"]);
+    // The other way round, the workspace has work that is not saved.
+    rig.put_remote(".venv/f", "");
+    rig.sh("echo name > .venv");
+    rig.fails("in the filespace it is ignored");
 }

@@ -102,18 +102,19 @@ impl Client {
         self.exchange(call).and_then(|reply| self.judge(call, reply))
     }
 
-    /// Like [`send`](Self::send), for a call that a store may not know how to do.
-    pub fn is_implemented(&self, call: &Call<'_>) -> Result<bool> {
-        match self.exchange(call)? {
-            reply if reply.status() == StatusCode::NOT_IMPLEMENTED => Ok(false),
-            reply => self.judge(call, reply).map(|_| true),
+    /// Like [`send`](Self::send), but without the condition if the store has none for such a call.
+    pub fn send_leniently(&self, call: Call<'_>) -> Result<Option<Response>> {
+        match self.exchange(&call)? {
+            reply if reply.status() == StatusCode::NOT_IMPLEMENTED => {
+                self.send(&Call { condition: Condition::None, ..call })
+            }
+            reply => self.judge(&call, reply),
         }
     }
 
     /// The XML body of a successful reply.
-    pub fn document(&self, call: &Call<'_>) -> Result<Vec<u8>> {
-        let reply =
-            self.send(call)?.ok_or_else(|| StoreError::Failed("the store said 404".into()))?;
+    pub fn document(&self, reply: Option<Response>) -> Result<Vec<u8>> {
+        let reply = reply.ok_or_else(|| StoreError::Failed("the store said 404".into()))?;
         self.wait(read_capped(reply, MAX_DOCUMENT))?.map_err(|error| self.outage(&explain(error)))
     }
 

@@ -54,6 +54,9 @@ impl S3Store {
                     rules,
                 );
             }
+            if from.is_root() && tree.0.len() > self.max_entries {
+                return Err(StoreError::TooMany);
+            }
             if !page.is_truncated {
                 break;
             }
@@ -80,7 +83,8 @@ impl S3Store {
         // XML can't carry every character that a key may hold.
         call.query = vec![("list-type", "2"), ("encoding-type", "url"), ("prefix", prefix)];
         call.query.extend(token.map(|token| ("continuation-token", token)));
-        let xml = self.client.document(&call).map_err(|error| match error {
+        let xml = self.client.send(&call).and_then(|reply| self.client.document(reply));
+        let xml = xml.map_err(|error| match error {
             StoreError::Failed(why) => StoreError::Unavailable(why),
             error => error,
         })?;

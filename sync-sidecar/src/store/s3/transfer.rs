@@ -91,14 +91,15 @@ impl S3Store {
         struct Copied {
             e_tag: String,
         }
-        let mut call = self.write(key, like, Condition::None);
+        let mut call = self.write(key, like, condition);
         call.headers.push(("x-amz-copy-source", self.client.copy_source(key)));
         call.headers.push(("x-amz-metadata-directive", "REPLACE".into()));
-        if let Condition::Matches(etag) = condition {
-            call.headers.push(("x-amz-copy-source-if-match", etag));
+        // This one is checked as the copy begins, and the call's own as it ends.
+        if let Condition::Matches(etag) = &call.condition {
+            call.headers.push(("x-amz-copy-source-if-match", etag.clone()));
         }
         // A copy that fails late has the status 200, and an error for a body.
-        let xml = self.client.document(&call)?;
+        let xml = self.client.document(self.client.send_leniently(call)?)?;
         let copied = quick_xml::de::from_reader::<_, Copied>(&xml[..]);
         let copied = copied.map_err(|_| StoreError::Failed("the store broke a copy off".into()))?;
         Ok(object::stamp(&copied.e_tag, 0))
