@@ -160,18 +160,21 @@ impl Command {
     pub async fn spawn(self) -> Result<Spawned, SpawnError> {
         self.check()?;
         let streams = self.tty.map_or_else(|| Streams::pipes(self.stdin), Streams::terminal)?;
-        let passed = streams.theirs.iter().chain(&self.extra).chain([&streams.stdout]);
+        let (tty, holds_stdin) = (self.tty.is_some(), self.stdin && self.tty.is_none());
+        let (released, release) = holds_stdin.then(io::pipe).transpose()?.unzip();
+        let released = released.map(OwnedFd::from);
+        let held = streams.stdin.iter().filter(|_| holds_stdin).chain(&released);
+        let passed = streams.theirs.iter().chain(&self.extra).chain(held).chain([&streams.stdout]);
         let passed: Vec<_> = passed.chain(&streams.stderr).map(AsRawFd::as_raw_fd).collect();
-        let tty = self.tty.is_some();
-        let stdin = streams.stdin.map(|fd| Input::new(fd, tty)).transpose()?;
+        let stdin = streams.stdin.map(|fd| Input::new(fd, release)).transpose()?;
         let stdout = Output::new(streams.stdout, tty)?;
         let stderr = streams.stderr.map(|fd| Output::new(fd, tty)).transpose()?;
 
         let cwd = std::path::absolute(self.cwd.unwrap_or_else(|| ".".into()))?;
         let (env, extra) = (self.env.into_iter().collect(), self.extra.len() as u8);
-        let mut order = Order { cwd: cwd.into(), argv: self.argv, env, tty, extra };
+        let mut order = Order { cwd: cwd.into(), argv: self.argv, env, tty, extra, holds_stdin };
         let mut keeper = Keeper::order(&order.encode(), &passed).await?;
-        drop((streams.theirs, self.extra));
+        drop((streams.theirs, self.extra, released));
 
         let error = match keeper.report().await {
             Some(Report::Started { pid }) => {

@@ -14,6 +14,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::prctl;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1};
 
+use self::launch::Launched;
 use crate::reaper::{adopt_orphans, adopts_orphans, kill_own_tree, reap};
 use crate::sys;
 use crate::wire::{HEAD_BYTES, Order, Report};
@@ -74,19 +75,25 @@ impl Keeper {
             let order = Order::decode(head, |body| self.owner.read_exact(body))?;
             self.doomed.store(false, Ordering::Relaxed);
             match launch::launch(order, descriptors) {
-                Ok((pid, outputs)) => self.keep(pid, outputs)?,
+                Ok(launched) => self.keep(launched)?,
                 Err(report) => self.report(report),
             }
         }
     }
 
     /// Watches the child's tree until it is empty.
-    fn keep(&mut self, child: u32, outputs: Vec<File>) -> io::Result<()> {
+    fn keep(&mut self, launched: Launched) -> io::Result<()> {
+        let Launched { pid: child, mut stdin, outputs } = launched;
         self.report(Report::Started { pid: child as i32 });
         let mut running = true;
         loop {
             // The owner says nothing while there is a tree, so a readable socket is a closed one.
-            let ready = readable(&[&self.exits, &self.owner])?;
+            let mut watched: Vec<&dyn AsFd> = vec![&self.exits, &self.owner];
+            watched.extend(stdin.iter().map(|stdin| &stdin.release as &dyn AsFd));
+            let ready = readable(&watched)?;
+            if ready.get(2) == Some(&true) {
+                stdin.take_if(|stdin| stdin.release.read(&mut [0]).is_ok_and(|count| count == 1));
+            }
             if ready[0] {
                 let _ = self.exits.read(&mut [0; 64]);
             }
@@ -105,7 +112,10 @@ impl Keeper {
                     kill_own_tree();
                     return Ok(());
                 }
-                (_, true, false) => return self.outlast(outputs),
+                (_, true, false) => {
+                    drop(stdin);
+                    return self.outlast(outputs);
+                }
                 _ => {}
             }
         }

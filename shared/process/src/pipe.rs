@@ -1,7 +1,7 @@
 //! Our ends of a child's pipes or terminal.
 
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, PipeWriter, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -63,18 +63,26 @@ impl AsyncRead for Output {
 /// A child's stdin, or its terminal's keyboard. Dropping a pipe ends the input.
 pub struct Input {
     file: AsyncFd<File>,
-    tty: bool,
+    /// A pipe's keeper holds it open too, until a byte is written here. A terminal has none.
+    release: Option<PipeWriter>,
     mid_line: bool,
 }
 
+impl Drop for Input {
+    fn drop(&mut self) {
+        // The keeper has let go already if the tree is gone.
+        let _ = self.release.as_mut().map(|release| release.write(&[0]));
+    }
+}
+
 impl Input {
-    pub(crate) fn new(fd: OwnedFd, tty: bool) -> io::Result<Self> {
-        Ok(Self { file: sys::register(fd, Interest::WRITABLE)?, tty, mid_line: false })
+    pub(crate) fn new(fd: OwnedFd, release: Option<PipeWriter>) -> io::Result<Self> {
+        Ok(Self { file: sys::register(fd, Interest::WRITABLE)?, release, mid_line: false })
     }
 
     /// Ends the input. On a terminal that is Ctrl-D, with one more to finish an open line.
     pub async fn close(mut self) {
-        if self.tty {
+        if self.release.is_none() {
             let keys = &[END_OF_FILE; 2][..1 + usize::from(self.mid_line)];
             // A child that is gone needs no telling.
             let _ = self.write_all(keys).await;

@@ -8,13 +8,14 @@ pub(crate) const HEAD_BYTES: usize = 12;
 pub(crate) const REPORT_BYTES: usize = 8;
 
 /// An order to start a child. Its descriptors travel with the head: the child's stdin, stdout,
-/// stderr and `extra` more, then our ends of its output.
+/// stderr and `extra` more, then the two of a held stdin, then our ends of its output.
 pub(crate) struct Order {
     pub cwd: OsString,
     pub argv: Vec<OsString>,
     pub env: Vec<(OsString, OsString)>,
     pub tty: bool,
     pub extra: u8,
+    pub holds_stdin: bool,
 }
 
 impl Order {
@@ -29,7 +30,7 @@ impl Order {
         let body = (bytes.len() - HEAD_BYTES) as u32;
         bytes[..4].copy_from_slice(&body.to_ne_bytes());
         bytes[4..8].copy_from_slice(&(self.argv.len() as u32).to_ne_bytes());
-        bytes[8..10].copy_from_slice(&[self.tty.into(), self.extra]);
+        bytes[8..11].copy_from_slice(&[self.tty.into(), self.extra, self.holds_stdin.into()]);
         bytes
     }
 
@@ -48,6 +49,7 @@ impl Order {
             env: std::iter::from_fn(|| strings.next().zip(strings.next())).collect(),
             tty: head[8] != 0,
             extra: head[9],
+            holds_stdin: head[10] != 0,
         })
     }
 }

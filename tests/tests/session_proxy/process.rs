@@ -102,3 +102,23 @@ fn a_tree_that_is_being_ended_does_not_outlive_a_killed_proxy() {
     });
     sleeper.wait_for(0);
 }
+
+#[test]
+fn a_killed_proxy_is_not_the_end_of_the_input() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut proxy, sleeper) = (Proxy::local(&[]), Sleeper::new());
+    let script = format!("{sleeper} & echo $PPID; cat && : >complete");
+    let request = json!({ "command": script, "cwd": dir.path(), "keep_stdin_open": true });
+    let mut events = proxy.events(request);
+    let keeper = events.next().unwrap()["stdout"].as_str().unwrap().trim().parse().unwrap();
+    let signal_keeper = |signal| nix::sys::signal::kill(nix::unistd::Pid::from_raw(keeper), signal);
+    sleeper.wait_for(1);
+    // With its keeper stopped, the command has the time to act on a false end.
+    signal_keeper(Signal::SIGSTOP).unwrap();
+    proxy.daemon.signal(Signal::SIGKILL);
+    proxy.daemon.wait();
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    let _ = signal_keeper(Signal::SIGCONT);
+    sleeper.wait_for(0);
+    assert!(!dir.path().join("complete").exists());
+}

@@ -96,10 +96,9 @@ fn write(writer: Writer, store: &Store, path: &str, content: &str) -> Answer {
             calls::tool("create_file", json!({"path": path, "content": content, "overwrite": true}))
         }
         Writer::Command(part) => {
-            // It counts, since a `kill -9` of the process that feeds it looks like the input's end.
-            let script = r#"mkdir -p "${1%/*}" && cat > "$1.$$" && [ $(wc -c < "$1.$$") = $2 ] &&
+            let script = r#"mkdir -p "${1%/*}" && cat > "$1.$$" &&
                             mv "$1.$$" "$1" && exit; rm -f "$1.$$"; exit 1"#;
-            let command = json!(["sh", "-c", script, "sh", path, content.len().to_string()]);
+            let command = json!(["sh", "-c", script, "sh", path]);
             let request = json!({"command": command, "stdin": content});
             calls::exec(part, &request, false, None)
         }

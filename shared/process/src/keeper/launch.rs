@@ -9,8 +9,22 @@ use std::process::Command;
 use crate::sys;
 use crate::wire::{Order, Report};
 
-/// Returns the child's id and the reading ends of its output.
-pub(super) fn launch(order: Order, descriptors: Vec<OwnedFd>) -> Result<(u32, Vec<File>), Report> {
+/// A child that has started, and what the keeper holds of its streams.
+pub(super) struct Launched {
+    pub pid: u32,
+    pub stdin: Option<HeldStdin>,
+    pub outputs: Vec<File>,
+}
+
+/// Keeps the child's stdin open until the owner ends it on purpose. Otherwise a killed owner would
+/// look like the end of the input, and the child would take half of it for all.
+pub(super) struct HeldStdin {
+    _writer: OwnedFd,
+    /// Gives one byte at the end of the input, and none if the owner dies.
+    pub release: File,
+}
+
+pub(super) fn launch(order: Order, descriptors: Vec<OwnedFd>) -> Result<Launched, Report> {
     let errno = |error: io::Error| error.raw_os_error().unwrap_or(libc::EINVAL);
     // Changing our own directory tells a missing directory from a missing program, and lets the
     // standard library use the quicker `posix_spawn`.
@@ -21,11 +35,13 @@ pub(super) fn launch(order: Order, descriptors: Vec<OwnedFd>) -> Result<(u32, Ve
     started.map_err(|error| Report::NotStarted { errno: errno(error) })
 }
 
-fn start(order: Order, descriptors: Vec<OwnedFd>) -> io::Result<(u32, Vec<File>)> {
+fn start(order: Order, descriptors: Vec<OwnedFd>) -> io::Result<Launched> {
     let mut descriptors = descriptors.into_iter();
     let mut next = || descriptors.next().ok_or(io::Error::from_raw_os_error(libc::EMFILE));
     let (stdin, stdout, stderr) = (next()?, next()?, next()?);
     let extra = (0..order.extra).map(|_| next()).collect::<io::Result<Vec<_>>>()?;
+    let hold = || io::Result::Ok(HeldStdin { _writer: next()?, release: next()?.into() });
+    let held = order.holds_stdin.then(hold).transpose()?;
 
     let (program, arguments) = order.argv.split_first().ok_or(io::ErrorKind::InvalidInput)?;
     let mut command = Command::new(program);
@@ -40,5 +56,5 @@ fn start(order: Order, descriptors: Vec<OwnedFd>) -> io::Result<(u32, Vec<File>)
         sys::pass_descriptors(&mut command, extra);
     }
     let child = command.stdin(stdin).stdout(stdout).stderr(stderr).spawn()?;
-    Ok((child.id(), descriptors.map(File::from).collect()))
+    Ok(Launched { pid: child.id(), stdin: held, outputs: descriptors.map(File::from).collect() })
 }
