@@ -34,7 +34,13 @@ pub fn seeds() -> Vec<Vec<u8>> {
         message
     });
     let batch = format!("\u{feff}{:#}", json!([messages[1], messages[5]]));
-    messages.iter().map(Value::to_string).chain([batch]).map(Vec::from).collect()
+    // Mutation hardly ever repeats a key.
+    let repeats = [
+        r#"{"jsonrpc":"2.0","method":"a","m\u0065thod":"b","params":{},"params":{"_meta":{"k":1},"_meta":{"k":2}}}"#,
+        r#"{"jsonrpc":"2.0","id":1,"id":2,"result":{"content":[],"content":[{"type":"text","type":"audio"}]}}"#,
+    ];
+    let texts = messages.iter().map(Value::to_string).chain(repeats.map(String::from));
+    texts.chain([batch]).map(Vec::from).collect()
 }
 
 pub fn check(input: &[u8]) -> bool {
