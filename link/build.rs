@@ -1,0 +1,13 @@
+//! The build script of all five binaries: links the shipped builds with `layout.ld`.
+
+use std::env::var;
+
+fn main() {
+    let layout = concat!(env!("CARGO_MANIFEST_DIR"), "/../link/layout.ld");
+    println!("cargo::rerun-if-changed={layout}");
+    // Not for `cargo install`, which may use a linker that takes no scripts.
+    let is_static = var("CARGO_CFG_TARGET_FEATURE").is_ok_and(|list| list.contains("crt-static"));
+    if is_static && var("PROFILE").is_ok_and(|profile| profile == "release") {
+        println!("cargo::rustc-link-arg-bins=-T{layout}");
+    }
+}
