@@ -3,6 +3,9 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::{Arc, Once};
+
+use signal_hook::consts::SIGINT;
 
 /// The checkout.
 pub fn repo_root() -> &'static Path {
@@ -32,6 +35,11 @@ pub fn tool(set: &str, program: &str) -> PathBuf {
 
 /// A command with no stdin and none of the caller's settings, proxies or credentials.
 pub fn command(program: impl AsRef<OsStr>) -> Command {
+    // A test run in a script's background ignores SIGINT, and its children would inherit that.
+    static HEAR_SIGINT: Once = Once::new();
+    HEAR_SIGINT.call_once(|| {
+        signal_hook::flag::register_conditional_default(SIGINT, Arc::new(true.into())).unwrap();
+    });
     let mut command = Command::new(program);
     let kept = ["PATH", "HOME", "TMPDIR"].map(|name| Some((name, std::env::var_os(name)?)));
     command.env_clear().envs(kept.into_iter().flatten()).stdin(Stdio::null());
