@@ -109,11 +109,9 @@ impl Engine {
             self.stale = Pair([true; 2]);
             (summary.complete, summary.error) = (false, Some(error.to_string()));
         }
-        let files = self.state.table.rows().filter_map(|(_, row)| row.entry(Side::Workspace));
-        for file in files.filter(|entry| !entry.version.is_dir()) {
-            summary.workspace_files += 1;
-            summary.workspace_bytes = summary.workspace_bytes.saturating_add(file.version.size);
-        }
+        let totals = self.state.table.totals();
+        summary.workspace_files = totals.files;
+        summary.workspace_bytes = totals.bytes.try_into().unwrap_or(u64::MAX);
         summary.duration_ms = started.elapsed().as_millis() as u64;
         (summary, result)
     }

@@ -13,6 +13,7 @@ mod entry;
 mod path;
 mod plan;
 mod records;
+mod row;
 mod rules;
 mod settings;
 mod side;
@@ -22,6 +23,7 @@ mod state;
 mod store;
 mod summary;
 mod table;
+mod tally;
 
 use std::process::ExitCode;
 

@@ -7,11 +7,12 @@ mod verdict;
 
 use std::collections::HashMap;
 
-use verdict::{Verdict, is_unchanged, verdict};
+use verdict::{Verdict, verdict};
 pub use verdict::{is_disputed, needs_reading};
 
 use crate::entry::Obstacle;
 use crate::path::RelPath;
+use crate::row::is_unchanged;
 use crate::side::{Direction, Pair, SIDES, Side};
 use crate::table::{Row, Table};
 
@@ -68,7 +69,7 @@ pub fn plan(table: &Table, direction: Direction, ripe: Pair<bool>) -> Plan {
     let mut planner = Planner { table, direction, ripe, plan: Plan::default() };
     let mut inside: HashMap<&[u8], Fate> = HashMap::new();
     // Backwards, so that a directory comes after all that is in it.
-    for (path, row) in table.rows().rev() {
+    for (path, row) in table.active().rev() {
         if row.base.is_some() && SIDES.into_iter().all(|side| is_unchanged(row, side)) {
             continue;
         }

@@ -1,72 +1,13 @@
 //! The three trees that a sync compares, as one row for each path.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::ops::Bound;
 
-use crate::entry::{Entry, Obstacle, Seen, Time, Version};
+use crate::entry::{Obstacle, Seen};
 use crate::path::RelPath;
-use crate::side::{Pair, SIDES, Side};
-
-/// What the sides last agreed on.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Base {
-    /// The content is the same. Modes and times are as each side was able to hold them.
-    pub versions: Pair<Version>,
-    /// Stored before a side's change is carried over. Should that side go back to the base after a
-    /// crash, it must not pass for unchanged: our own half-finished work would then undo it.
-    pub strayed: Pair<bool>,
-    pub gone: Option<Gone>,
-}
-
-impl Base {
-    pub fn new(versions: Pair<Version>) -> Self {
-        Self { versions, strayed: Pair::default(), gone: None }
-    }
-}
-
-/// A deletion that has been noticed and not yet carried over.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Gone {
-    pub side: Side,
-    /// The path was still there at this time.
-    pub after: Time,
-    /// It waits for a person to confirm it.
-    pub held: bool,
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Row {
-    pub base: Option<Base>,
-    pub seen: Pair<Seen>,
-    /// The scan that last came by.
-    visit: Pair<u32>,
-}
-
-impl Row {
-    pub fn new(base: Option<Base>, seen: Pair<Seen>) -> Self {
-        Self { base, seen, visit: Pair::default() }
-    }
-
-    pub fn entry(&self, side: Side) -> Option<&Entry> {
-        self.seen[side].entry()
-    }
-
-    pub fn gone(&self) -> Option<Gone> {
-        self.base.as_ref()?.gone
-    }
-
-    /// Whether `side` had this path at the last agreement, and has it no more.
-    pub fn vanished(&self, side: Side) -> bool {
-        self.base.is_some() && self.seen[side].is_absent()
-    }
-
-    pub fn obstacle(&self) -> Option<(Side, &Obstacle)> {
-        SIDES.into_iter().find_map(|side| match &self.seen[side] {
-            Seen::Blocked(obstacle) => Some((side, obstacle)),
-            _ => None,
-        })
-    }
-}
+pub use crate::row::{Base, Gone, Row};
+use crate::side::{Pair, Side};
+use crate::tally::{Share, Tally, Totals};
 
 #[derive(Default)]
 pub struct Table {
@@ -75,11 +16,28 @@ pub struct Table {
     /// The paths whose stored record is out of date.
     unsaved: Vec<RelPath>,
     scans: Pair<u32>,
+    tally: Tally,
 }
 
 impl Table {
     pub fn rows(&self) -> impl DoubleEndedIterator<Item = (&RelPath, &Row)> {
         self.rows.iter().map(|(path, row)| (path, &**row))
+    }
+
+    /// The rows that may need work: all but those that both sides hold as the base has them.
+    pub fn active(&self) -> impl DoubleEndedIterator<Item = (&RelPath, &Row)> {
+        self.tally.active.iter().filter_map(|path| Some((path, &**self.rows.get(path)?)))
+    }
+
+    pub fn totals(&self) -> Totals {
+        // So that every pass of the simulation checks the running tally against a fresh one.
+        if cfg!(test) {
+            let mut fresh = Tally::default();
+            self.rows()
+                .for_each(|(path, row)| fresh.replace(path, Share::default(), Share::of(row)));
+            assert_eq!(self.tally, fresh);
+        }
+        self.tally.totals
     }
 
     pub fn len(&self) -> usize {
@@ -97,17 +55,19 @@ impl Table {
 
     /// Sets or drops a row as it was stored.
     pub fn load(&mut self, path: RelPath, row: Option<Row>) {
-        match row {
-            Some(row) => self.rows.insert(path, row.into()),
+        let new = row.as_ref().map(Share::of).unwrap_or_default();
+        let old = match row {
+            Some(row) => self.rows.insert(path.clone(), row.into()),
             None => self.rows.remove(&path),
         };
+        self.tally.replace(&path, old.as_deref().map(Share::of).unwrap_or_default(), new);
     }
 
     /// Changes a row, and has it stored again.
     pub fn edit(&mut self, path: &RelPath, edit: impl FnOnce(&mut Row)) {
         let Some(row) = self.rows.get_mut(path) else { return };
         let was_stored = row.base.is_some();
-        edit(row);
+        self.tally.change(path, row, edit);
         if was_stored || row.base.is_some() {
             self.unsaved.push(path.clone());
         }
@@ -116,15 +76,25 @@ impl Table {
     /// Offers each base to `edit`, and has those stored again for which it returns true.
     pub fn edit_bases(&mut self, mut edit: impl FnMut(&mut Row) -> bool) {
         for (path, row) in &mut self.rows {
-            if row.base.is_some() && edit(row) {
+            if row.base.is_some() && self.tally.change(path, row, &mut edit) {
                 self.unsaved.push(path.clone());
+            }
+        }
+    }
+
+    /// Like [`edit_bases`](Self::edit_bases), for the [`active`](Self::active) rows alone.
+    pub fn edit_active_bases(&mut self, mut edit: impl FnMut(&mut Row) -> bool) {
+        for path in self.tally.active.clone() {
+            let row = self.rows.get_mut(&path).filter(|row| row.base.is_some());
+            if row.is_some_and(|row| self.tally.change(&path, row, &mut edit)) {
+                self.unsaved.push(path);
             }
         }
     }
 
     pub fn doubt(&mut self, side: Side, path: &RelPath) {
         if let Some(row) = self.rows.get_mut(path) {
-            row.seen[side].doubt();
+            self.tally.change(path, row, |row| row.seen[side].doubt());
         }
     }
 
@@ -141,9 +111,16 @@ impl Table {
 
     /// Takes in one finding of the scan under way. Returns whether it is news.
     pub fn observe(&mut self, side: Side, path: RelPath, found: Seen) -> bool {
-        let row = self.rows.entry(path).or_default();
+        let (old, path, row) = match self.rows.entry(path) {
+            Entry::Occupied(known) => {
+                (Share::of(known.get()), known.key().clone(), known.into_mut())
+            }
+            Entry::Vacant(new) => (Share::default(), new.key().clone(), new.insert(Box::default())),
+        };
         row.visit[side] = self.scans[side];
-        row.seen[side].update(found)
+        let news = row.seen[side].update(found);
+        self.tally.replace(&path, old, Share::of(row));
+        news
     }
 
     /// Marks as absent what the scan did not come by, at `covered` and below. Returns how many.
@@ -164,7 +141,9 @@ impl Table {
             .map(|(path, _)| path.clone())
             .collect();
         for path in &missed {
-            self.rows.entry(path.clone()).or_default().seen[side] = Seen::Absent;
+            if let Some(row) = self.rows.get_mut(path) {
+                self.tally.change(path, row, |row| row.seen[side] = Seen::Absent);
+            }
         }
         missed.len()
     }
@@ -178,7 +157,7 @@ impl Table {
             matches!(row.obstacle(), Some((_, Obstacle::Ignored | Obstacle::Special(_))))
         };
         let mut void = Vec::new();
-        for (path, row) in self.rows() {
+        for (path, row) in self.active() {
             let absent = row.seen.0.iter().filter(|seen| seen.is_absent()).count();
             let mut above = path.ancestors().filter_map(|path| self.get(path));
             let based = row.base.is_some();
@@ -189,7 +168,7 @@ impl Table {
         for (path, empty) in void {
             self.edit(&path, |row| row.base = None);
             if empty {
-                self.rows.remove(&path);
+                self.load(path, None);
             }
         }
     }

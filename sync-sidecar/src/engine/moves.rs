@@ -31,7 +31,7 @@ impl Engine {
         }
         // A digest of `None` is a file that can't be read, and so might be any of its outline.
         let mut unsent = HashMap::<_, HashSet<Option<Digest>>>::new();
-        for (path, row) in self.state.table.rows() {
+        for (path, row) in self.state.table.active() {
             let Some(file) = row.entry(Side::Workspace).map(|entry| entry.known()) else {
                 continue;
             };

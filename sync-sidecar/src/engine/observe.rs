@@ -97,7 +97,7 @@ impl Engine {
         let fresh = guard::note_deletions(table, side, scanned[side as usize]) > 0;
         self.lulls[side].look(began, fresh);
         let unreadable = |seen: &Seen| matches!(seen, Seen::Blocked(Obstacle::Unreadable(_)));
-        if *scope == Scope::Whole && !table.rows().any(|(_, row)| unreadable(&row.seen[side])) {
+        if *scope == Scope::Whole && !table.active().any(|(_, row)| unreadable(&row.seen[side])) {
             scanned[side as usize] = began;
         }
         fresh

@@ -21,7 +21,7 @@ impl Engine {
         // An entry that turns out to be changed can make its counterpart matter.
         for _ in 0..3 {
             let rows =
-                self.state.table.rows().filter(|(path, _)| !self.failures.contains_key(*path));
+                self.state.table.active().filter(|(path, _)| !self.failures.contains_key(*path));
             let wanted = rows.flat_map(|(path, row)| {
                 SIDES
                     .into_iter()
@@ -84,7 +84,7 @@ impl Engine {
 
     /// Asks the deletion log when the files went that the workspace has edited.
     pub(super) fn date_deletions(&mut self) -> Result<(), PassError> {
-        let rows = self.state.table.rows().filter(|(_, row)| is_disputed(row));
+        let rows = self.state.table.active().filter(|(_, row)| is_disputed(row));
         let mut disputed: HashMap<_, _> = rows
             .filter_map(|(path, row)| {
                 let (base, edit) = (row.base?, *row.entry(Side::Workspace)?);

@@ -8,7 +8,8 @@ use outrigger_service::Size;
 
 use crate::path::RelPath;
 use crate::side::{Direction, Side};
-use crate::table::{Row, Table};
+use crate::table::Table;
+use crate::tally::Share;
 
 const LARGEST_SHOWN: usize = 5;
 
@@ -28,33 +29,25 @@ pub struct TooLarge {
 
 /// Refuses a workspace that is over the limit, or would be after a pull.
 pub fn check(table: &Table, direction: Direction, limit: Size) -> Result<(), TooLarge> {
-    measure(table, limit, "holds", |row| size(row, Side::Workspace))?;
+    let totals = table.totals();
+    measure(table, limit, "holds", totals.bytes, |share| share.bytes)?;
     if direction.carries(Side::Filespace) {
-        measure(table, limit, "would hold", size_after_pull)?;
+        measure(table, limit, "would hold", totals.bytes_after_pull, |share| {
+            share.bytes_after_pull
+        })?;
     }
     Ok(())
-}
-
-fn size(row: &Row, side: Side) -> u64 {
-    row.entry(side).map_or(0, |entry| entry.version.size)
-}
-
-fn size_after_pull(row: &Row) -> u64 {
-    let base = row.base.as_ref().map_or(0, |base| base.versions[Side::Workspace].size);
-    match (size(row, Side::Workspace), size(row, Side::Filespace)) {
-        (kept, same) | (same, kept) if same == base => kept,
-        (local, remote) => local.max(remote),
-    }
 }
 
 fn measure(
     table: &Table,
     limit: Size,
     verb: &'static str,
-    size: impl Fn(&Row) -> u64,
+    total: u128,
+    size: impl Fn(Share) -> u64,
 ) -> Result<(), TooLarge> {
-    let sizes = || table.rows().map(|(path, row)| (path, size(row)));
-    let total = sizes().map(|(_, size)| size).fold(0, u64::saturating_add);
+    let sizes = || table.rows().map(|(path, row)| (path, size(Share::of(row))));
+    let total = total.try_into().unwrap_or(u64::MAX);
     if total <= limit.0 {
         return Ok(());
     }

@@ -15,7 +15,7 @@ const SWAPPED: usize = 10;
 /// Notes the deletions on `side` that are new, as made `after` a time. Returns how many.
 pub fn note_deletions(table: &mut Table, side: Side, after: Time) -> usize {
     let mut new = 0;
-    table.edit_bases(|row| {
+    table.edit_active_bases(|row| {
         let (vanished, noted) = (row.vanished(side), row.gone().is_some_and(|g| g.side == side));
         if let Some(base) = row.base.as_mut().filter(|_| vanished != noted) {
             base.gone = vanished.then_some(Gone { side, after, held: false });
@@ -28,7 +28,7 @@ pub fn note_deletions(table: &mut Table, side: Side, after: Time) -> usize {
 
 /// Holds or releases every deletion that has been noted on `side`.
 pub fn hold(table: &mut Table, side: Side, held: bool) {
-    table.edit_bases(|row| {
+    table.edit_active_bases(|row| {
         let gone = row.base.as_mut().and_then(|base| base.gone.as_mut());
         gone.filter(|gone| gone.side == side && gone.held != held).map(|g| g.held = held).is_some()
     });
@@ -41,7 +41,7 @@ pub fn forget_held(table: &mut Table) {
             hold(table, side, true);
         }
     }
-    table.edit_bases(|row| {
+    table.edit_active_bases(|row| {
         row.base.take_if(|base| base.gone.is_some_and(|gone| gone.held)).is_some()
     });
 }
@@ -51,7 +51,7 @@ pub fn forget_held(table: &mut Table) {
 /// They are held when not one file is left in its place, unless a good part turns up elsewhere.
 /// Files that arrive later do not lift the hold, unless they are the missing ones.
 pub fn judge(table: &Table, side: Side) -> Option<bool> {
-    if !table.rows().any(|(_, row)| row.vanished(side)) {
+    if !table.active().any(|(_, row)| row.vanished(side)) {
         return None;
     }
     let (mut held, mut missing, mut survivors, mut present) = (Vec::new(), Vec::new(), 0, 0);
@@ -71,7 +71,7 @@ pub fn judge(table: &Table, side: Side) -> Option<bool> {
     }
     let only_directories = || {
         let is_held = |row: &Row| row.gone().is_some_and(|gone| gone.side == side && gone.held);
-        held.is_empty() && table.rows().any(|(_, row)| is_held(row))
+        held.is_empty() && table.active().any(|(_, row)| is_held(row))
     };
     (only_directories() || !held.is_empty() && were_moved(table, side, &held)).then_some(false)
 }

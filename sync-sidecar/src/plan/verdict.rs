@@ -1,9 +1,9 @@
 //! The three-way comparison of one path.
 
 use super::Action;
-use crate::entry::{Entry, Trust, Version};
+use crate::entry::{Entry, Trust};
+use crate::row::{Row, base, is_edited, is_unchanged, strayed};
 use crate::side::{SIDES, Side};
-use crate::table::Row;
 
 /// The side whose state prevails, and what that takes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -81,34 +81,6 @@ fn one_sided(row: &Row, side: Side, entry: &Entry) -> Verdict {
     let winner =
         if deleted_later && !strayed(row, side) && !entry.version.is_dir() { !side } else { side };
     Verdict::replace(row, winner, true)
-}
-
-fn base(row: &Row, side: Side) -> Option<&Version> {
-    row.base.as_ref().map(|base| &base.versions[side])
-}
-
-fn strayed(row: &Row, side: Side) -> bool {
-    row.base.as_ref().is_some_and(|base| base.strayed[side])
-}
-
-/// Whether `side` holds content that is not the base's.
-fn is_edited(row: &Row, side: Side) -> bool {
-    row.entry(side).is_some_and(|entry| {
-        let same = base(row, side).is_some_and(|base| entry.known().same_content(base));
-        !same || strayed(row, side)
-    })
-}
-
-/// Whether `side` is known to be just as at the last agreement.
-pub fn is_unchanged(row: &Row, side: Side) -> bool {
-    match (row.entry(side), base(row, side)) {
-        (Some(entry), Some(base)) => {
-            entry.trust != Trust::Listed
-                && !is_edited(row, side)
-                && !entry.version.new_attributes(base)
-        }
-        (_, base) => base.is_none() && row.seen[side].is_absent(),
-    }
 }
 
 /// Whether the verdict hangs on content or attributes that a listing does not show.

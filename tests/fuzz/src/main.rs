@@ -32,10 +32,14 @@ mod entry;
 mod format;
 #[path = "../../../sync-sidecar/src/path.rs"]
 mod path;
+#[path = "../../../sync-sidecar/src/row.rs"]
+mod row;
 #[path = "../../../sync-sidecar/src/side.rs"]
 mod side;
 #[path = "../../../sync-sidecar/src/table.rs"]
 mod table;
+#[path = "../../../sync-sidecar/src/tally.rs"]
+mod tally;
 
 // Imports of these two crates find `outside` instead.
 extern crate self as axum;
