@@ -68,4 +68,4 @@ images: dist
 bench: dist tools
 	tests/tools/install-debian $(call names,system-*.apt bench-*.apt)
 	tests/tools/install $(filter system-% bench-%,$(TOOL_SETS))
-	OUTRIGGER_BIN_DIR=$(CURDIR)/dist cargo test --locked --workspace --bench '$(or $(BENCH),*)'
+	OUTRIGGER_BIN_DIR=$(CURDIR)/dist cargo test --locked --workspace --no-fail-fast --bench '$(or $(BENCH),*)'

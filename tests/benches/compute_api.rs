@@ -36,8 +36,8 @@ fn main() {
     let mut empty_pull = caller(addr, SYNC, json!({ "direction": "pull", "files": [] }), ok);
     let [pull, probe] = race(2000, [&mut empty_pull, &mut caller(addr, "/healthz", json!({}), ok)]);
     let mut shell = caller(addr, "/sandbox/compute/run_command", json!({ "command": "true" }), ok);
-    let [shell, spawn] =
-        race(300, [&mut shell, &mut || drop(run(command("sh").args(["-c", "true"])))]);
+    let mut spawn = || assert!(command("/bin/sh").args(["-c", "true"]).status().unwrap().success());
+    let [shell, spawn] = race(300, [&mut shell, &mut spawn]);
     let again = json!({ "direction": "push", "since": since });
     let mut find = || drop(run(command("find").arg(&workspace).args(["-size", "+1G"])));
     let [push, find] = race(20, [&mut caller(addr, SYNC, again, r#""changes":[]"#), &mut find]);

@@ -4,9 +4,9 @@
 #![allow(clippy::unwrap_used)]
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::thread;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -43,15 +43,15 @@ fn main() {
 
     table("egress-proxy: requests for 1 KiB, on 32 keep-alive connections");
     let [_, own, squid, _] = compare(routes, "requests/s", |route| requests(route, &root));
-    at_least("egress-proxy to squid", own / squid, 2.0, "times");
+    at_least("Requests, against squid", own / squid, 2.0, "times");
 
     table("egress-proxy: CONNECT set-ups, each with one request, from 8 clients");
     let [_, own, _, tinyproxy] = compare(routes, "tunnels/s", set_ups);
-    at_least("egress-proxy to tinyproxy", own / tinyproxy, 1.0, "times");
+    at_least("Set-ups, against tinyproxy", own / tinyproxy, 1.0, "times");
 
     table("egress-proxy: 512 MiB through one tunnel");
     let [_, own, squid, _] = compare(routes, "GB/s", throughput);
-    at_least("egress-proxy to squid", own / squid, 1.5, "times");
+    at_least("Throughput, against squid", own / squid, 1.5, "times");
 
     table("egress-proxy: memory and start-up");
     for (name, idle) in NAMES[1..].iter().zip(idle) {
@@ -156,18 +156,6 @@ fn ask(stream: &mut TcpStream, request: &str) {
 
 /// From the spawn to a 200 from `/readyz`.
 fn start_to_ready() -> f64 {
-    let mut proxy = egress_proxy();
-    let mut child = None;
-    let took = millis(|| {
-        let started = child.insert(proxy.stderr(Stdio::piped()).spawn().unwrap());
-        let lines = BufReader::new(started.stderr.as_mut().unwrap()).lines();
-        let mut logs = lines.map(|line| line.unwrap().parse::<serde_json::Value>().unwrap());
-        let admin = logs.find(|line| line["listener"] == "admin").unwrap();
-        let mut stream = TcpStream::connect(admin["addr"].as_str().unwrap()).unwrap();
-        ask(&mut stream, "HEAD /readyz HTTP/1.1\r\nHost: localhost\r\n\r\n");
-    });
-    let mut child = child.unwrap();
-    child.kill().unwrap();
-    child.wait().unwrap();
-    took
+    let mut started = None;
+    millis(|| drop(started.insert(Daemon::start(&mut egress_proxy())).ready("admin")))
 }
